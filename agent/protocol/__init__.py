@@ -1,0 +1,1 @@
+"""The node as a state machine: datagrams and the time go in, datagrams come out."""

@@ -1,0 +1,1 @@
+"""Pure arithmetic: cost functions and the min-sum update."""

@@ -1,0 +1,1 @@
+"""The `fairhop` command: one module for each subcommand."""

@@ -1,0 +1,1 @@
+"""Ways to run a whole network, behind one interface."""
