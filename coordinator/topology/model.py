@@ -1,11 +1,16 @@
 """A validated topology, and the neighbour tables that follow from it."""
 
-from collections import defaultdict
-from typing import Annotated
+import re
+from collections import Counter, defaultdict
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
+from agent.errors import InputError
 from agent.table import (
+    MAX_DEGREE,
+    MAX_ID_LENGTH,
+    MAX_LANES,
     Alpha,
     Capacity,
     Cost,
@@ -20,12 +25,28 @@ from agent.table import (
     Table,
     Weight,
 )
+from coordinator.topology.errors import show, suggestion
+
+MAX_NODES = 50_000
+MAX_LINKS = 1_000_000
+
+# What a terminal would obey, or XML and UTF-8 cannot hold.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+
+
+def _printable(text: str) -> str:
+    if UNPRINTABLE.search(text):
+        raise ValueError("should hold no control characters")
+    return text
+
 
 Coordinate = Annotated[float, Field(allow_inf_nan=False)]
+Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidator(_printable)]
 
 
 class Node(Frozen):
-    id: NodeId
+    id: Name
+    label: Name | None = None  # for people; need not be unique
     sink: bool = False
     rate: Rate = 0
     weight: Weight | None = None
@@ -46,11 +67,55 @@ class Link(Frozen):
     capacity: Capacity | None = None
 
 
+def check_size(nodes: int, links: int) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"more than {MAX_NODES:,} nodes, which is the limit")
+    if links > MAX_LINKS:
+        raise InputError(f"more than {MAX_LINKS:,} one-way links, which is the limit")
+
+
 class Topology(Frozen):
+    """It may have no sink, as a network does when its last one has died."""
+
     w: Share = 0.5
     alpha: Alpha = 1.5
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_size(len(self.nodes), len(self.links))
+        neighbours: dict[str, set[str]] = {}
+        for node in self.nodes:
+            if node.id in neighbours:
+                raise InputError(f"node {show(node.id)} is listed twice")
+            neighbours[node.id] = set()
+        for (a, b), lanes in Counter((link.source, link.target) for link in self.links).items():
+            if a not in neighbours or b not in neighbours:
+                unknown = b if a in neighbours else a
+                raise InputError(f"link {show(a)} -> {show(b)}: unknown node {show(unknown)}")
+            if a == b:
+                raise InputError(f"node {show(a)} has a link to itself")
+            if lanes > MAX_LANES:
+                raise InputError(
+                    f"{lanes:,} parallel links {show(a)} -> {show(b)}; the limit is {MAX_LANES}"
+                )
+            neighbours[a].add(b)
+            neighbours[b].add(a)
+        for name, others in neighbours.items():
+            if len(others) > MAX_DEGREE:
+                raise InputError(
+                    f"node {show(name)} has {len(others):,} neighbours; the limit is {MAX_DEGREE:,}"
+                )
+        return self
+
+    def node(self, name: str) -> Node:
+        """Look up a name that a user gave. This scans, so it is not for loops."""
+        for node in self.nodes:
+            if node.id == name:
+                return node
+        hint = suggestion(name, (node.id for node in self.nodes))
+        raise InputError(f"unknown node {show(name)}{hint}")
 
     def settings(self, node: Node) -> Settings:
         return Settings(
