@@ -1,0 +1,1 @@
+"""A network namespace for each node and a veth pair for each link."""
