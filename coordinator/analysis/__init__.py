@@ -1,0 +1,1 @@
+"""Measuring flows, checking them against a central solver, and drawing them."""
