@@ -19,6 +19,8 @@ class Options:
     jitter_ms: float = 0.0  # each datagram is late by up to this much more, uniformly
     seed: int = 0
     forwarding: Literal["udp", "kernel"] | None = None
+    processes: int | None = None  # how many the agents share; None leaves it to the testbed
+    http: str | None = None  # HOST:PORT of the dashboard and API, if they are wanted
 
 
 @dataclass(frozen=True, slots=True)

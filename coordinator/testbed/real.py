@@ -1,0 +1,154 @@
+"""What the testbeds on real sockets share: a key, a coordinator, and waiting on its view."""
+
+import asyncio
+import socket
+import tempfile
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from agent import keys
+from agent.report import Report
+from coordinator.server.service import Coordinator
+from coordinator.testbed.base import Options, Outcome, Testbed
+from coordinator.testbed.janitor import Janitor
+from coordinator.topology.model import Topology
+from coordinator.view import Faults, Pair, Progress, assess
+
+GATHER_S = 120.0  # no table goes out before every agent is up, however slowly they start
+QUIET_S = 0.25  # without news, look at the agents and the clock this often
+REST = 4  # after judging the reports, leave the CPU to the agents for so many times as long
+
+
+class RealTestbed(Testbed):
+    """Real agents, placed by a subclass, around a coordinator that runs in this event loop."""
+
+    folder: Path  # private, and removed on any exit
+    key_file: Path
+    key: bytes
+    coordinator: Coordinator
+
+    def __init__(self, topology: Topology, options: Options) -> None:
+        super().__init__(topology, options)
+        self.faults = Faults()
+        self._ended: set[str] = set()  # boot ids whose last reports may still be on record
+        self._disturbed_at: float | None = None
+        self._undo = AsyncExitStack()
+
+    @abstractmethod
+    async def _prepare(self) -> socket.socket:
+        """Make what the agents run on, and return the socket for the coordinator to listen on."""
+
+    @abstractmethod
+    async def _launch(self, nodes: Sequence[str]) -> None: ...
+
+    @abstractmethod
+    async def _kill(self, node: str) -> None: ...
+
+    @abstractmethod
+    async def _stop(self, node: str) -> None: ...
+
+    @abstractmethod
+    async def _filter(self, a: str, b: str, blocked: bool) -> None: ...
+
+    @abstractmethod
+    async def _remove(self) -> None:
+        """Undo `_prepare` and `_launch`, however far they got."""
+
+    async def _check(self) -> None:
+        """Raise FairhopError if an agent has ended unasked. Called often while waiting."""
+
+    async def open(self) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="fairhop-"))
+        self._undo.push_async_callback(Janitor('rm -rf -- "$1"', str(self.folder)).close)
+        self.key_file = self.folder / "network.key"
+        keys.create(self.key_file)
+        keyring = keys.Keyring(self.key_file)
+        self.key = keyring.keys[0]
+
+        # The agents go before the coordinator, or each would warn that it has lost it.
+        last = await self._undo.enter_async_context(AsyncExitStack())
+        self._undo.push_async_callback(self._remove)
+        listener = last.enter_context(await self._prepare())
+        self.coordinator = Coordinator(
+            self.topology, keyring, listen=listener, http=self.options.http, gather_s=GATHER_S
+        )
+        last.push_async_callback(self.coordinator.close)
+        await self.coordinator.open()
+        await self._launch([node.id for node in self.topology.nodes])
+
+    async def close(self) -> None:
+        await self._undo.aclose()
+
+    async def settle(
+        self, timeout_s: float, watch: Callable[[Progress], None] | None = None
+    ) -> Outcome:
+        registry = self.coordinator.registry
+        deadline = time.monotonic() + timeout_s
+        routed_s = None
+        while True:
+            await self._check()
+            version, now = registry.version, time.monotonic()
+            progress = self._assess()
+            judging_s = time.monotonic() - now
+            elapsed_s = max(0.0, now - (self._disturbed_at or registry.joined_at or now))
+            if routed_s is None and (progress.routed or progress.settled):
+                routed_s = elapsed_s
+            if watch:
+                watch(progress)
+            if progress.settled or now >= deadline:
+                await registry.refresh()  # for the counters, which do not trigger a report
+                progress = self._assess()
+                if progress.settled or now >= deadline:
+                    break
+            await asyncio.sleep(REST * judging_s)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(registry.changed(version), QUIET_S)
+        optimal_s = elapsed_s if progress.settled else None
+        return Outcome(progress, routed_s, optimal_s, self._reports(), registry.counters())
+
+    async def kill(self, node: str) -> None:
+        self._bury(node)
+        await self._kill(node)
+
+    async def stop(self, node: str) -> None:
+        self._bury(node)
+        await self._stop(node)
+
+    async def start(self, node: str) -> None:
+        self._disturb(Faults(self.faults.dead - {node}, self.faults.cut))
+        await self._launch([node])
+
+    async def cut(self, a: str, b: str) -> None:
+        self._disturb(Faults(self.faults.dead, self.faults.cut | {Pair((a, b))}))
+        await self._filter(a, b, blocked=True)
+
+    async def heal(self, a: str, b: str) -> None:
+        self._disturb(Faults(self.faults.dead, self.faults.cut - {Pair((a, b))}))
+        await self._filter(a, b, blocked=False)
+
+    async def change(self, topology: Topology) -> None:
+        self._disturb(self.faults)
+        self.topology = topology
+        self.coordinator.registry.update(topology)
+
+    def _disturb(self, faults: Faults) -> None:
+        self.faults = faults
+        self._disturbed_at = time.monotonic()
+
+    def _bury(self, node: str) -> None:
+        if report := self.coordinator.registry.reports.get(node):
+            self._ended.add(report.boot)
+        self._disturb(Faults(self.faults.dead | {node}, self.faults.cut))
+
+    def _reports(self) -> dict[str, Report]:
+        return {
+            name: report
+            for name, report in self.coordinator.registry.reports.items()
+            if name not in self.faults.dead and report.boot not in self._ended
+        }
+
+    def _assess(self) -> Progress:
+        return assess(self.coordinator.registry.tables, self._reports(), self.faults)
