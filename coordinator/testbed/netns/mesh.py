@@ -14,6 +14,7 @@ from coordinator.topology.model import Topology
 
 LINK_NETWORKS = {4: IPv4Network("10.1.0.0/16"), 6: IPv6Network("fd00:1::/64")}
 OWN_NETWORKS = {4: IPv4Network("10.2.0.0/16"), 6: IPv6Network("fd00:2::/64")}
+SERVICE_ADDRESS = {4: "10.3.0.1", 6: "fd00:3::1"}  # every sink has it
 
 # A new namespace copies its IPv4 settings from the host. Start as a stock, quiet machine instead.
 _SETTINGS = {
@@ -40,11 +41,6 @@ class Host(Namespace):
         self.cut_from: set[Host] = set()
         self.powered = True
 
-    def sent_bytes(self) -> int:
-        """What the interface counters say it has put on its links, headers included."""
-        rows = (line.replace(":", " ").split() for line in self.read("dev").splitlines()[2:])
-        return sum(int(row[9]) for row in rows if row[0] != "lo")
-
 
 class Mesh:
     """Index it by node id. `loss` and `duplicate` are the chances for each packet on each link."""
@@ -69,6 +65,8 @@ class Mesh:
             if node.id not in self.hosts:
                 host = self.hosts[node.id] = Host(len(self.hosts) + 1)
                 host.sysctl(_SETTINGS)
+            if node.sink:
+                self[node.id].ip(f"address replace {a} dev lo" for a in SERVICE_ADDRESS.values())
         added: dict[Host, list[Host]] = {}
         pairs = []
         for link in topology.links:
