@@ -1,0 +1,146 @@
+"""The TCP server that agents join."""
+
+import asyncio
+import socket
+from collections import Counter
+
+from agent import logs
+from agent.address import parse_destinations
+from agent.errors import InputError
+from agent.keys import Keyring
+from agent.uplink.channel import MAX_JOIN_BYTES, Channel, ChannelError
+from agent.uplink.messages import PULSE_S, Ask, Dismiss, Join, Message, Pulse, Status
+from agent.validation import show, suggestion
+from coordinator.server.registry import Registry
+
+JOIN_S = 30.0
+SILENCE_S = 3.5 * PULSE_S
+ANSWER_S = 5.0
+MAX_STRANGERS = 4096  # connections that have not shown the key yet
+
+
+class Session:
+    """A joined agent. It is taken for dead when it is silent for too long, or does not answer."""
+
+    def __init__(self, channel: Channel, deadline: asyncio.Timeout) -> None:
+        self.local_host = channel.local_host
+        self._channel = channel
+        self._deadline = deadline
+        self._asked = 0
+        self._questions: dict[int, asyncio.Future[None]] = {}
+
+    def send(self, message: Message) -> None:
+        self._channel.send(message)
+        if self._deadline.when() is None:
+            self._expect_within(SILENCE_S)
+
+    def ask(self) -> "asyncio.Future[None]":
+        if not self._questions:
+            self._expect_within(ANSWER_S)
+        self._asked += 1
+        self._questions[self._asked] = answer = asyncio.Future[None]()
+        self._channel.send(Ask(number=self._asked))
+        return answer
+
+    def heard(self, message: Status | Pulse) -> None:
+        if isinstance(message, Status) and message.answers in self._questions:
+            self._questions.pop(message.answers).set_result(None)
+        self._expect_within(ANSWER_S if self._questions else SILENCE_S)
+
+    def dismiss(self, message: Dismiss) -> None:
+        self._channel.send(message)
+        self._channel.close()
+
+    def end(self) -> None:
+        for answer in self._questions.values():
+            answer.set_result(None)
+
+    def _expect_within(self, seconds: float) -> None:
+        if not self._deadline.expired():
+            self._deadline.reschedule(asyncio.get_running_loop().time() + seconds)
+
+
+class Bootstrap:
+    def __init__(self, registry: Registry, keyring: Keyring) -> None:
+        self.refused: Counter[str] = Counter()  # connections, by reason
+        self._registry = registry
+        self._keyring = keyring
+        self._servers: list[asyncio.Server] = []
+        self._connections: dict[Channel, asyncio.Task[None]] = {}
+        self._strangers: dict[Channel, None] = {}  # oldest first
+        self._log = logs.get()
+
+    async def listen(self, sock: socket.socket) -> None:
+        server = await asyncio.start_server(self._accept, sock=sock, backlog=socket.SOMAXCONN)
+        self._servers.append(server)
+
+    async def close(self) -> None:
+        for server in self._servers:
+            server.close()
+        for channel, task in self._connections.items():
+            channel.close()
+            task.cancel()
+        await asyncio.gather(*self._connections.values(), return_exceptions=True)
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._strangers) >= MAX_STRANGERS:
+            # The oldest goes, so that idle connections cannot lock an agent out.
+            oldest = next(iter(self._strangers))
+            del self._strangers[oldest]
+            oldest.close()
+            self.refused["crowded"] += 1
+        channel = Channel(reader, writer, self._keyring)
+        origin = (writer.get_extra_info("peername") or ["nowhere"])[0]
+        self._strangers[channel] = None
+        self._connections[channel] = asyncio.create_task(self._serve(channel, origin))
+
+    async def _serve(self, channel: Channel, origin: str) -> None:
+        try:
+            async with asyncio.timeout(JOIN_S):
+                await channel.greet(as_agent=False)
+                join = await channel.receive(MAX_JOIN_BYTES)
+            self._strangers.pop(channel, None)
+            await self._attend(self._checked(join), channel)
+        except ChannelError as error:
+            self.refused[error.kind] += 1
+            self._log.warning("refused a connection from %s: %s", origin, error)
+            # An agent with another key cannot read this, and learns just that from it.
+            if error.kind in ("unknown", "unauthentic"):
+                channel.send(Dismiss(why="refused", detail=str(error)))
+        except (EOFError, OSError):
+            pass
+        finally:
+            channel.close()
+            self._strangers.pop(channel, None)
+            del self._connections[channel]
+
+    def _checked(self, join: Message) -> Join:
+        if not isinstance(join, Join):
+            raise ChannelError("malformed", "its first message is no request to join")
+        if join.id not in self._registry.tables:
+            hint = suggestion(join.id, self._registry.tables)
+            raise ChannelError("unknown", f"the topology has no node {show(join.id)}{hint}")
+        try:
+            parse_destinations(join.address)
+        except InputError as error:
+            raise ChannelError("malformed", str(error)) from None
+        return join
+
+    async def _attend(self, join: Join, channel: Channel) -> None:
+        async with asyncio.timeout(None) as deadline:
+            session = Session(channel, deadline)
+            self._registry.join(join, session)
+            self._log.info("%s joined, at %s", join.id, join.address)
+            try:
+                while True:
+                    message = await channel.receive()
+                    if not isinstance(message, Status | Pulse) or (
+                        isinstance(message, Status) and message.report.id != join.id
+                    ):
+                        raise ChannelError("malformed", f"{join.id} sent no report of its own")
+                    self._registry.hear(join.id, session, message)
+                    session.heard(message)
+            finally:
+                self._registry.leave(join.id, session)
+                session.end()
+                self._log.info("%s is no longer connected", join.id)

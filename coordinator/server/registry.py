@@ -1,0 +1,227 @@
+"""What the coordinator knows: the topology, who has joined, and what they last reported."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+from agent.address import Endpoint, is_loopback, parse_destinations
+from agent.report import Counters, Report
+from agent.table import Neighbour, Table
+from agent.uplink.client import MAX_RETRY_S
+from agent.uplink.messages import Assign, Dismiss, Join, Message, Pulse, Status
+from coordinator.topology.model import Topology
+from coordinator.view import Faults, Progress, assess
+
+REJOIN_S = 3 * MAX_RETRY_S  # by then every running agent has found a restarted coordinator
+
+
+class Session(Protocol):
+    """The connection of one agent."""
+
+    @property
+    def local_host(self) -> str: ...
+
+    def send(self, message: Message) -> None: ...
+
+    def ask(self) -> "asyncio.Future[None]":
+        """Ask for a report. The future is done when it has come, or the connection has ended."""
+
+    def dismiss(self, message: Dismiss) -> None: ...
+
+
+class Registry:
+    def __init__(self, topology: Topology, *, revision: int = 0, gather_s: float = 0.0) -> None:
+        self.topology = topology
+        self.revision = revision
+        self.tables = topology.tables(revision)
+        self.reports: dict[str, Report] = {}  # of connected agents only
+        self.forwarding: dict[str, dict[str, Any]] = {}
+        self.joined_at = time.monotonic()
+        self.version = 0
+        self._sessions: dict[str, Session] = {}
+        self._joins: dict[str, Join] = {}  # kept for the dead, who often return where they were
+        self._last_words: dict[str, Report] = {}
+        self._retired = Counters()  # of starts that have been followed by another
+        self._outdated: set[str] = set()  # agents that are owed a table
+        self._gather_s = gather_s
+        self._gathering = gather_s > 0
+        self._release: asyncio.TimerHandle | None = None
+        self._rejoining: asyncio.TimerHandle | None = None
+        self._rejoined = False
+        self._news = asyncio.Event()
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        return {name: join.address for name, join in self._joins.items()}
+
+    def is_missing(self, node: str) -> bool:
+        """Whether a node is still expected, rather than running or dead."""
+        if node in self._sessions:
+            return node not in self.reports
+        return node not in self._joins and not self._rejoined
+
+    def progress(self, faults: Faults | None = None) -> Progress:
+        return assess(self.tables, self.reports, faults)
+
+    def counters(self) -> Counters:
+        return _total([self._retired, *(report.counters for report in self._last_words.values())])
+
+    async def changed(self, version: int) -> None:
+        while self.version == version:
+            await self._news.wait()
+
+    async def refresh(self, nodes: Iterable[str] | None = None, timeout_s: float = 30.0) -> None:
+        """Fetch reports now. Counters are otherwise as old as an agent's last pulse."""
+        names = self.reports if nodes is None else self.reports.keys() & nodes
+        if answers := [self._sessions[name].ask() for name in names]:
+            await asyncio.wait(answers, timeout=timeout_s)
+
+    def update(self, topology: Topology) -> None:
+        """Take up an edited topology. Only agents whose table differs hear of it."""
+        self.topology = topology
+        self.revision += 1
+        tables = topology.tables(self.revision)
+        for name in self.tables.keys() - tables.keys():
+            self._dismiss(name, Dismiss(why="removed", detail="removed from the topology"))
+            self._joins.pop(name, None)
+            self._retire(name)
+        for name, new in tables.items():
+            old = self.tables.get(name)
+            if old and (old.settings, old.neighbours) == (new.settings, new.neighbours):
+                tables[name] = old
+            else:
+                self._owe_table(name)
+        self.tables = tables
+        self._touch()
+
+    def join(self, join: Join, session: Session) -> None:
+        detail = f"another agent has joined as {join.id!r}, at {join.address}"
+        self._dismiss(join.id, Dismiss(why="replaced", detail=detail))
+        old, self._joins[join.id] = self._joins.get(join.id), join
+        self._sessions[join.id] = session
+        self.joined_at = time.monotonic()
+        self._owe_table(join.id)
+        if old is None or (old.address, old.data_port) != (join.address, join.data_port):
+            for neighbour in self.tables[join.id].neighbours:
+                self._owe_table(neighbour.id)
+        if join.running and self._rejoining is None:
+            self._rejoining = asyncio.get_running_loop().call_later(REJOIN_S, self._end_rejoining)
+        if self._gathering:
+            self._gather(complete=join.running or len(self._sessions) == len(self.tables))
+        self._touch()
+
+    def leave(self, node: str, session: Session) -> None:
+        if self._sessions.get(node) is session:
+            self._forget(node)
+            self._touch()
+
+    def hear(self, node: str, session: Session, message: Status | Pulse) -> None:
+        if self._sessions.get(node) is not session:
+            return
+        if isinstance(message, Pulse):
+            if node in self.reports:
+                counted = self.reports[node].model_copy(update={"counters": message.counters})
+                self.reports[node] = self._last_words[node] = counted
+            return
+        report = message.report
+        if self._last_words.get(node, report).boot != report.boot:
+            self._retire(node)
+        self.reports[node] = self._last_words[node] = report
+        if message.forwarding is not None:
+            self.forwarding[node] = message.forwarding
+        self._question_the_lost(report)
+        self._touch()
+
+    def close(self) -> None:
+        for timer in (self._release, self._rejoining):
+            if timer:
+                timer.cancel()
+
+    def _question_the_lost(self, report: Report) -> None:
+        """A hung agent or a dead host keeps its connection. Asking it shows that within seconds."""
+        for name, link in report.neighbours.items():
+            if link.state == "down" and name in self.reports:
+                theirs = self.reports[name].neighbours.get(report.id)
+                if theirs and theirs.state == "up":
+                    self._sessions[name].ask()
+
+    def _gather(self, *, complete: bool) -> None:
+        """Agents that start together negotiate once, instead of repairing after each newcomer."""
+        if self._release:
+            self._release.cancel()
+        delay_s = 0 if complete else self._gather_s
+        self._gathering = not complete
+        self._release = asyncio.get_running_loop().call_later(delay_s, self._end_gathering)
+
+    def _end_gathering(self) -> None:
+        self._gathering = False
+        self._send_tables()
+
+    def _end_rejoining(self) -> None:
+        self._rejoined = True
+        self._touch()
+
+    def _owe_table(self, node: str) -> None:
+        if node in self._sessions:
+            if not self._outdated:
+                asyncio.get_running_loop().call_soon(self._send_tables)
+            self._outdated.add(node)
+
+    def _send_tables(self) -> None:
+        if self._gathering:
+            return
+        outdated, self._outdated = self._outdated, set()
+        for name in outdated & self._sessions.keys():
+            session = self._sessions[name]
+            session.send(Assign(table=self._addressed(self.tables[name], session.local_host)))
+
+    def _addressed(self, table: Table, here: str) -> Table:
+        """The table for an agent that reaches this host at `here`."""
+
+        def addressed(neighbour: Neighbour) -> Neighbour:
+            join = self._joins.get(neighbour.id)
+            if join is None:
+                return neighbour
+            where = join.address
+            if join.everywhere and not is_loopback(here):
+                # An agent on this very host may know itself only by loopback.
+                host, port = parse_destinations(where)[0]
+                where = str(Endpoint(here, port)) if is_loopback(host) else where
+            return neighbour.model_copy(update={"address": where, "data_port": join.data_port})
+
+        return table.model_copy(update={"neighbours": tuple(map(addressed, table.neighbours))})
+
+    def _dismiss(self, node: str, message: Dismiss) -> None:
+        if session := self._sessions.get(node):
+            session.dismiss(message)
+            self._forget(node)
+
+    def _forget(self, node: str) -> None:
+        del self._sessions[node]
+        self.reports.pop(node, None)
+        self.forwarding.pop(node, None)
+
+    def _retire(self, node: str) -> None:
+        if report := self._last_words.pop(node, None):
+            self._retired = _total([self._retired, report.counters])
+
+    def _touch(self) -> None:
+        self.version += 1
+        self._news.set()
+        self._news.clear()
+
+
+def _total(counters: list[Counters]) -> Counters:
+    dropped: Counter[str] = Counter()
+    for one in counters:
+        dropped.update(one.dropped)
+    return Counters(
+        datagrams=sum(one.datagrams for one in counters),
+        bytes=sum(one.bytes for one in counters),
+        largest_datagram=max(one.largest_datagram for one in counters),
+        received=sum(one.received for one in counters),
+        pushes=sum(one.pushes for one in counters),
+        dropped=dict(dropped),
+    )
