@@ -1,0 +1,55 @@
+"""The arguments of every command that takes a topology."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from functools import partial
+
+from coordinator.topology import Loaded, Topology, load
+
+
+def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="a topology in any known format, or - for stdin"
+    )
+    add = parser.add_argument_group("reading the topology").add_argument
+    add("--sink", action="append", default=[], metavar="ID", help="make a node a sink; repeatable")
+    add(
+        "--w", type=float, help="0 minimises cost alone, 1 load alone (default: the file's, or 0.5)"
+    )
+    add("--alpha", type=float, help="the exponent of load (default: the file's, or 1.5)")
+    add("--rate-from", metavar="KEY", help="the node attribute that holds rates, such as clients")
+    add("--cost-from", metavar="KEY", help="the link attribute that holds costs, such as dist")
+    add("--ignore", action="append", default=[], metavar="KEY", help="do not read this attribute")
+    add(
+        "--directed",
+        action=argparse.BooleanOptionalAction,
+        help="read every link as one-way, or as two-way, whatever the file says",
+    )
+    add("--nodes", dest="node_table", metavar="TABLE", help="a CSV table of node attributes")
+    add("--encoding", metavar="NAME", help="for a file that is not Unicode, such as cp1252")
+
+
+def loader(args: argparse.Namespace) -> Callable[[], Loaded]:
+    """Each call reads the file anew."""
+    return partial(
+        load,
+        args.file,
+        sinks=args.sink,
+        w=args.w,
+        alpha=args.alpha,
+        rate_from=args.rate_from,
+        cost_from=args.cost_from,
+        ignore=args.ignore,
+        directed=args.directed,
+        node_table=args.node_table,
+        encoding=args.encoding,
+    )
+
+
+def topology_from(args: argparse.Namespace) -> Topology:
+    """Read the topology, and tell the user what was assumed."""
+    topology, notes = loader(args)()
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+    return topology

@@ -1,0 +1,126 @@
+"""Nodes and links as a reader finds them, with the repeats and gaps that real files have."""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from agent.errors import InputError
+from coordinator.topology import attributes
+from coordinator.topology.errors import show, validate
+from coordinator.topology.model import Link, Node, check_size
+from coordinator.topology.notes import Notes
+from coordinator.topology.values import Record
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """The user's say in how attributes are read. Keys are in the form of `plain_key`."""
+
+    rate_from: str | None = None
+    cost_from: str | None = None
+    ignore: Set[str] = frozenset()
+    directed: bool | None = None
+
+
+class Listed(NamedTuple):
+    """A link as the file lists it."""
+
+    source: str
+    target: str
+    cost: float  # infinite when the link is broken
+    capacity: int | None
+    directed: bool | None  # None: both ways, unless the way back is listed too
+    place: str
+
+
+class Draft:
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self.notes = Notes()
+        self.strict = False  # the native format, where an oddity is a mistake
+        self.settings: dict[str, float] = {}
+        self.nodes: dict[str, dict[str, Any]] = {}
+        self.offline: set[str] = set()
+        self.aliases: dict[str, str] = {}  # other names that --sink accepts
+        self.links: list[Listed] = []
+        self.node_keys: dict[str, None] = {}  # every attribute seen, in order
+        self.link_keys: dict[str, None] = {}
+        self.costless: list[str] = []  # the places of links that give no cost
+
+    def add_settings(self, record: Record) -> None:
+        self._sift(record, {})
+        self.settings |= {key: record.number(key) for key in ("w", "alpha") if key in record.values}
+
+    def add_node(self, name: str, record: Record, *, amend: bool = False) -> None:
+        """With `amend`, the record's values replace those that the node has."""
+        self._sift(record, self.node_keys)
+        record.place = f"node {show(name)}"
+        fields = attributes.node_fields(record, self.reading.rate_from, self.notes)
+        validate(Node, {"id": name, **fields}, record.place)
+        online = record.flag(*attributes.ONLINE) is not False
+        if name not in self.nodes or amend:
+            self.nodes.setdefault(name, {}).update(fields)
+            if not online:
+                self.offline.add(name)
+        else:
+            self._repeat_node(name, fields, online)
+        check_size(len(self.nodes), 0)
+
+    def add_link(
+        self, record: Record, directed: bool | None = None, cost: float | None = None
+    ) -> None:
+        """`cost` is the format's own measure, where it has one."""
+        source, target = record.name(*attributes.SOURCE), record.name(*attributes.TARGET)
+        self._sift(record, self.link_keys)
+        record.place += f" ({show(source)} -> {show(target)})"
+        if cost is None or (self.reading.cost_from and cost < math.inf):
+            cost = self._cost(record)
+        capacity = attributes.capacity(record)
+        if self.strict or cost != math.inf:
+            fields = {"source": source, "target": target, "cost": cost, "capacity": capacity}
+            validate(Link, fields, record.place)
+        for choice in (record.flag("directed"), self.reading.directed):
+            directed = directed if choice is None else choice
+        self.links.append(Listed(source, target, cost, capacity, directed, record.place))
+        check_size(0, len(self.links))
+
+    def note_unused(self) -> None:
+        """For formats whose attributes are the author's own, and may have been meant for us."""
+        for kind, seen, known, chosen in (
+            ("node", self.node_keys, attributes.NODE_KEYS, self.reading.rate_from),
+            ("link", self.link_keys, attributes.LINK_KEYS, self.reading.cost_from),
+        ):
+            if unused := [show(key) for key in seen if key not in known and key != chosen]:
+                more = ", ..." if len(unused) > 12 else ""
+                self.notes.say(f"{kind} attributes not used: {', '.join(unused[:12])}{more}")
+
+    def _sift(self, record: Record, seen: dict[str, None]) -> None:
+        for key in self.reading.ignore:
+            record.values.pop(key, None)
+        seen.update(dict.fromkeys(record.values))
+
+    def _cost(self, record: Record) -> float:
+        chosen = self.reading.cost_from
+        key = record.first(chosen) if chosen else record.first(*attributes.COST)
+        if key is None:
+            self.costless.append(record.place)
+            return 1.0
+        if key not in ("cost", chosen):
+            self.notes.say(f"link costs are taken from {show(key)}")
+        return record.number(key)
+
+    def _repeat_node(self, name: str, fields: dict[str, Any], online: bool) -> None:
+        known = self.nodes[name]
+        if online and name in self.offline:
+            self.offline.remove(name)
+            known.update(fields)
+        for key, value in fields.items():
+            if known.setdefault(key, value) != value and self.strict:
+                raise InputError(
+                    f"node {show(name)} is listed twice, with {key} "
+                    f"{show(known[key])} and {show(value)}"
+                )
+        if fields.get("sink"):
+            known["sink"] = True
+        self.notes.count("repeated nodes merged, keeping the first values", show(name))

@@ -1,0 +1,41 @@
+"""containerlab's topology files. Only names and wiring are read."""
+
+from agent.errors import InputError
+from coordinator.topology.draft import Draft
+from coordinator.topology.errors import show
+from coordinator.topology.values import Record, node_id
+
+_OUTSIDE = ("host", "mgmt-net", "macvlan")
+
+
+def read(document: Record, draft: Draft) -> None:
+    topology = Record(document.values["topology"], "topology")
+    nodes = topology.values.get("nodes", {})
+    if not isinstance(nodes, dict):
+        raise topology.error("nodes", "but it must map names to nodes")
+    for name, body in nodes.items():
+        place = f"node {show(name)}"
+        labels = Record(body or {}, place).values.get("labels", {})
+        # Labels are where a lab can keep settings of ours, such as `fairhop.sink: true`.
+        ours = {
+            key.removeprefix("fairhop."): value
+            for key, value in Record(labels, f"{place}: labels").values.items()
+            if key.startswith("fairhop.")
+        }
+        draft.add_node(node_id(name, place), Record(ours, place))
+    for link in topology.records("links"):
+        ends = [_node_of(endpoint, link.place) for endpoint in link.items("endpoints")]
+        if "endpoint" in link.values or any(e in _OUTSIDE and e not in draft.nodes for e in ends):
+            draft.notes.count("links that leave the lab, dropped", link.place)
+        elif len(ends) != 2:
+            raise InputError(f"{link.place}: a link needs two endpoints, not {len(ends)}")
+        else:
+            values = Record(link.values.get("vars", {}), f"{link.place}: vars").values
+            wire = Record(values | {"source": ends[0], "target": ends[1]}, link.place)
+            draft.add_link(wire, directed=False)
+
+
+def _node_of(endpoint: object, place: str) -> str:
+    if isinstance(endpoint, str):
+        return node_id(endpoint.partition(":")[0], place)
+    return Record(endpoint, place).name("node")
