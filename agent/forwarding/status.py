@@ -13,7 +13,7 @@ class KernelRoute(Frozen):
 class ForwardingStatus(Frozen):
     mode: Literal["udp", "kernel"]
     port: int
-    dropped: dict[str, int] = {}  # by reason
+    dropped: dict[str, int]  # by reason
     problems: tuple[str, ...] = ()  # what does not work, and what that costs
 
     listen: str | None = None
