@@ -1,0 +1,195 @@
+"""Kernel forwarding: a multipath route to the sinks' prefixes, and a route back to each address."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import ExitStack
+from ipaddress import ip_interface, ip_network
+from itertools import islice
+from math import inf
+from typing import Any
+
+from agent.forwarding.channel import Channel, Link, call_at, overflows
+from agent.forwarding.fib import Fib
+from agent.forwarding.gateways import Gateways
+from agent.forwarding.mirror import MAX_FACTS
+from agent.forwarding.netlink import Gateway, Route, RouteSocket
+from agent.forwarding.replies import Replies, acceptable
+from agent.forwarding.split import kernel_weights
+from agent.forwarding.status import ForwardingStatus, KernelRoute
+from agent.forwarding.sysctl import Sysctls
+from agent.shell import Agent
+
+PACE_S = 0.02  # news of addresses that comes faster than this is handled together
+DRAIN_S = 0.75  # for the addresses that were behind this node to reach a sink by their new path
+MAX_ADDRESSES = MAX_FACTS - 2  # a port and a gateway are facts too
+MAX_SHOWN = 300  # routes in a status
+MAX_PROBLEMS = 20
+
+
+class KernelForwarder:
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+        self._config = config = agent.config
+        self._loop = asyncio.get_running_loop()
+        versions = {ip_network(prefix).version for prefix in config.prefix}
+        own = [ip_interface(address) for address in config.own_address]
+        # Packets that start here must carry an address that replies can find.
+        first = {address.version: str(address.ip) for address in reversed(own)}
+        self._sources = {prefix: first.get(ip_network(prefix).version) for prefix in config.prefix}
+        self._replies: Replies[Link] = Replies({str(address.network) for address in own})
+        self._next_hops: Mapping[Link, int] = {}
+        self._back: dict[str, Route] = {}
+        self._refused = 0  # addresses
+        self._logged: set[str] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._due = inf
+        self._tended_at = -inf
+        with ExitStack() as opened:
+            self._netlink = RouteSocket(
+                config.route_table, config.route_protocol, config.route_metric
+            )
+            opened.callback(self._netlink.close)
+            self._fib = Fib(self._netlink)
+            opened.callback(self._fib.close)
+            self._channel = Channel(agent, on_facts=self._soon)
+            opened.callback(self._channel.close)
+            self._sysctls = Sysctls(versions, write=not config.keep_sysctls)
+            self._gateways = Gateways(self._netlink, self._sysctls, ipv6=6 in versions)
+            self._loop.add_reader(self._netlink.events, self._watch)
+            opened.callback(self._loop.remove_reader, self._netlink.events)
+            self._opened = opened.pop_all()
+        self.data_port: int | None = self._channel.port
+        self._log()
+
+    def update(self) -> None:
+        assert self._agent.node is not None
+        moved = self._channel.follow()
+        up = self._channel.up
+        next_hops = {up[hop]: flow for hop, flow in self._agent.node.routes.items() if hop in up}
+        if moved or next_hops != self._next_hops:
+            self._next_hops = next_hops
+            self._write()
+            self._soon()
+
+    def status(self) -> dict[str, Any]:
+        held = self._fib.held
+        order = sorted(held, key=lambda prefix: (prefix not in self._sources, prefix))
+        lost = Counter({"receive-queue-full": overflows(self._channel.socket)})
+        return ForwardingStatus(
+            mode="kernel",
+            port=self._channel.port,
+            dropped=self._channel.dropped + lost,
+            problems=tuple(self._problems()),
+            routes=tuple(_shown(held[prefix]) for prefix in order[:MAX_SHOWN]),
+            route_count=len(held),
+        ).model_dump(mode="json")
+
+    async def drain(self) -> None:
+        if self._back and self._next_hops:
+            await asyncio.sleep(DRAIN_S)
+
+    async def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._opened.close()
+
+    def _watch(self) -> None:
+        if self._netlink.disturbed():
+            self._fib.reload()
+            self._gateways.forget()
+            self._soon()
+            self._agent.announce()
+
+    def _soon(self) -> None:
+        self._schedule(self._tended_at + PACE_S)
+
+    def _schedule(self, due: float) -> None:
+        if due < self._due:
+            if self._timer:
+                self._timer.cancel()
+            self._due, self._timer = due, call_at(due, self._tend)
+
+    def _tend(self) -> None:
+        """The part that can wait a moment: addresses, and the routes back to them."""
+        self._due, self._timer = inf, None
+        links = self._channel.up.values()
+        self._gateways.keep({link.peer for link in links})
+        self._refused = 0
+        heard = {link: self._addresses_behind(link) for link in links}
+        self._replies.update(heard, self._next_hops.keys(), time.monotonic())
+
+        behind = dict(islice(self._replies.behind.items(), MAX_ADDRESSES))
+        self._refused += len(self._replies.behind) - len(behind)
+        self._channel.tell(
+            {
+                link: self._gateways.introduction(link)
+                | (behind if link in self._next_hops else {})
+                for link in links
+            }
+        )
+
+        # Hellos must cross the link itself, or a broken link would look alive.
+        direct = {_host_prefix(link.peer.host) for link in self._channel.links.values()}
+        self._back = {
+            prefix: self._route(prefix, {link: 1} if link else {})
+            for prefix, link in self._replies.routes.items()
+            if prefix not in direct
+        }
+        self._write()
+        self._log()
+        self._tended_at = time.monotonic()
+        self._schedule(self._replies.deadline)
+
+    def _addresses_behind(self, link: Link) -> dict[str, int]:
+        named = {key: fact for key, fact in link.mirror.heard.items() if "/" in key}
+        accepted = {
+            prefix: distance
+            for prefix, distance in named.items()
+            if isinstance(distance, int)
+            and acceptable(prefix, self._config.prefix, self._config.allow_address)
+        }
+        self._refused += len(named) - len(accepted)
+        return accepted
+
+    def _write(self) -> None:
+        self._watch()  # so that no route is replaced that has just become somebody else's
+        onward = (self._route(p, self._next_hops, source) for p, source in self._sources.items())
+        self._fib.apply({route.prefix: route for route in onward if route.via} | self._back)
+
+    def _route(self, prefix: str, flows: Mapping[Link, int], source: str | None = None) -> Route:
+        via = Counter[Gateway]()
+        for link, flow in flows.items():
+            if gateway := self._gateways.to(link, prefix):
+                via[gateway] += flow
+        return Route(prefix, frozenset(kernel_weights(via).items() if via else ()), source)
+
+    def _problems(self) -> list[str]:
+        problems = [
+            *self._sysctls.problems.values(),
+            *self._channel.problems(),
+            *filter(None, map(self._gateways.problem, self._channel.up.values())),
+            *self._fib.problems.values(),
+        ]
+        if self._refused:
+            problems.append(
+                f"{self._refused} addresses get no replies: they cover a --prefix, are of another"
+                f" IP version, lie outside --allow-address or are more than {MAX_ADDRESSES}"
+            )
+        return problems[:MAX_PROBLEMS]
+
+    def _log(self) -> None:
+        logged, self._logged = self._logged, set(self._problems())
+        for problem in sorted(self._logged - logged):
+            self._agent.log.warning("%s", problem)
+        if logged != self._logged:
+            self._agent.announce()
+
+
+def _host_prefix(address: str) -> str:
+    return f"{address}/{128 if ':' in address else 32}"
+
+
+def _shown(route: Route) -> KernelRoute:
+    return KernelRoute(prefix=route.prefix, via={str(hop): weight for hop, weight in route.via})
