@@ -7,7 +7,7 @@ from typing import Literal
 
 from agent.report import Counters, Report
 from coordinator.topology.model import Topology
-from coordinator.view import Progress
+from coordinator.view import Faults, Progress
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,7 @@ class Options:
     forwarding: Literal["udp", "kernel"] | None = None
     processes: int | None = None  # how many the agents share; None leaves it to the testbed
     http: str | None = None  # HOST:PORT of the dashboard and API, if they are wanted
+    log_level: str = "warning"  # of the agents, whose logs go to standard error
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +39,8 @@ class Testbed(ABC):
     """A running network. Faults are unannounced: the agents must notice them."""
 
     def __init__(self, topology: Topology, options: Options) -> None:
-        self.topology = topology
+        self.topology = topology  # kept current by `change`
+        self.faults = Faults()  # kept current by `kill`, `stop`, `start`, `cut` and `heal`
         self.options = options
 
     @abstractmethod

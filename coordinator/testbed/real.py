@@ -6,7 +6,7 @@ import tempfile
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AbstractContextManager, AsyncExitStack, nullcontext, suppress
 from pathlib import Path
 
 from agent import keys
@@ -32,7 +32,6 @@ class RealTestbed(Testbed):
 
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
-        self.faults = Faults()
         self._ended: set[str] = set()  # boot ids whose last reports may still be on record
         self._disturbed_at: float | None = None
         self._undo = AsyncExitStack()
@@ -59,6 +58,10 @@ class RealTestbed(Testbed):
 
     async def _check(self) -> None:
         """Raise FairhopError if an agent has ended unasked. Called often while waiting."""
+
+    def inside(self, node: str) -> AbstractContextManager[None]:
+        """A block whose sockets are opened on the node's host. Never await in it."""
+        return nullcontext()
 
     async def open(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="fairhop-"))
@@ -99,7 +102,7 @@ class RealTestbed(Testbed):
             if watch:
                 watch(progress)
             if progress.settled or now >= deadline:
-                await registry.refresh()  # for the counters, which do not trigger a report
+                await registry.refresh(self._reports())  # counters alone trigger no report
                 progress = self._assess()
                 if progress.settled or now >= deadline:
                     break
@@ -118,7 +121,7 @@ class RealTestbed(Testbed):
         await self._stop(node)
 
     async def start(self, node: str) -> None:
-        self._disturb(Faults(self.faults.dead - {node}, self.faults.cut))
+        self._count_dead(node, False)
         await self._launch([node])
 
     async def cut(self, a: str, b: str) -> None:
@@ -138,10 +141,14 @@ class RealTestbed(Testbed):
         self.faults = faults
         self._disturbed_at = time.monotonic()
 
+    def _count_dead(self, node: str, dead: bool) -> None:
+        others = self.faults.dead - {node}
+        self._disturb(Faults(others | {node} if dead else others, self.faults.cut))
+
     def _bury(self, node: str) -> None:
         if report := self.coordinator.registry.reports.get(node):
             self._ended.add(report.boot)
-        self._disturb(Faults(self.faults.dead | {node}, self.faults.cut))
+        self._count_dead(node, True)
 
     def _reports(self) -> dict[str, Report]:
         return {

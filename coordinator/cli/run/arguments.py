@@ -1,0 +1,101 @@
+"""The flags of `fairhop run`, and which of them go together."""
+
+import argparse
+from pathlib import Path
+
+from agent.errors import InputError
+from coordinator.cli.options import add_topology_arguments
+from coordinator.testbed.base import Options
+from coordinator.testbed.choice import TESTBEDS
+from coordinator.topology import export
+
+DAY_S = 86_400
+RANGES = {
+    "timeout": (0.001, 365 * DAY_S),
+    "hello": (0.01, 3600),
+    "processes": (1, 100_000),
+    "loss": (0, 1),
+    "duplicate": (0, 1),
+    "delay": (0, 60_000),
+    "jitter": (0, 60_000),
+    "traffic": (0.1, DAY_S),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_topology_arguments(parser)
+
+    add = parser.add_argument_group("running").add_argument
+    add("--testbed", choices=TESTBEDS, default="processes", help="default: processes")
+    add(
+        "--timeout",
+        type=float,
+        metavar="S",
+        help="the longest wait for each optimum (default: 150 s, and more for a large network)",
+    )
+    add("--hello", type=float, default=1.0, metavar="S", help="seconds between hellos (default: 1)")
+    add("--processes", type=int, metavar="N", help="let the agents share N processes")
+    add("--keep", action="store_true", help="leave the network up, with a dashboard, until Ctrl-C")
+    add("--http", metavar="HOST:PORT", help="the dashboard's address (default: a free local port)")
+    add(
+        "--log-level",
+        choices=("debug", "info", "warning", "error"),
+        default="warning",
+        help="what the agents log (default: warning)",
+    )
+
+    add = parser.add_argument_group("faults").add_argument
+    add("--scenario", type=Path, metavar="FILE", help="kills, cuts and changes to play in turn")
+    add("--loss", type=float, default=0.0, metavar="P", help="lose this share of datagrams, 0 to 1")
+    add("--duplicate", type=float, default=0.0, metavar="P", help="send this share twice")
+    add("--delay", type=float, default=0.0, metavar="MS", help="delay every datagram")
+    add("--jitter", type=float, default=0.0, metavar="MS", help="and each by up to this much more")
+    add("--seed", type=int, default=0, metavar="N", help="decides those, and all of a simulation")
+
+    add = parser.add_argument_group("traffic").add_argument
+    add("--traffic", type=float, metavar="S", help="send packets for S seconds and measure loads")
+    add(
+        "--forwarding",
+        choices=("udp", "kernel"),
+        help="carry packets through the agents' relay (default) or, on netns, the kernel",
+    )
+
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--all", action="store_true", help="list every node, not only the busiest")
+    add("--verify", action="store_true", help="compare the flows with a central solver's")
+    add("--plot", type=Path, metavar="FILE", help="draw minimum-cost beside balanced routing")
+    add("--export", type=Path, action="append", default=[], metavar="FILE", help=export.HELP)
+
+
+def options_from(args: argparse.Namespace) -> Options:
+    _check(args)
+    return Options(
+        hello_s=args.hello,
+        loss=args.loss,
+        duplicate=args.duplicate,
+        delay_ms=args.delay,
+        jitter_ms=args.jitter,
+        seed=args.seed,
+        forwarding=args.forwarding or ("udp" if args.traffic else None),
+        processes=args.processes,
+        http=args.http or ("127.0.0.1:0" if args.keep else None),
+        log_level=args.log_level,
+    )
+
+
+def _check(args: argparse.Namespace) -> None:
+    for flag, (low, high) in RANGES.items():
+        value = getattr(args, flag)
+        if value is not None and not low <= value <= high:
+            raise InputError(f"--{flag} is {value}, but it must be from {low:,} to {high:,}")
+    if args.testbed == "sim":
+        for flag in ("traffic", "forwarding", "keep", "http"):
+            if getattr(args, flag):
+                raise InputError(f"--{flag} needs real sockets; leave out --testbed sim")
+    if args.forwarding == "kernel" and args.testbed != "netns":
+        raise InputError("--forwarding kernel needs --testbed netns")
+    if args.processes and args.testbed != "processes":
+        raise InputError(f"--processes is for --testbed processes, not {args.testbed}")
+    if args.file == "-" and args.scenario == Path("-"):
+        raise InputError("the topology and the scenario cannot both come from standard input")

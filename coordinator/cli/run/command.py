@@ -1,0 +1,158 @@
+"""The course of a run."""
+
+import argparse
+import asyncio
+import json
+import shlex
+import signal
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING, cast
+
+from agent import loop
+from agent.errors import FairhopError
+from coordinator.analysis.central import verify
+from coordinator.analysis.metrics import Flows
+from coordinator.cli.options import topology_from
+from coordinator.cli.run import report
+from coordinator.cli.run.arguments import options_from
+from coordinator.cli.run.progress import ProgressLine
+from coordinator.cli.run.result import Result
+from coordinator.testbed import choice, scenario
+from coordinator.testbed.snapshot import Snapshot, settled
+from coordinator.topology import Topology, export
+
+if TYPE_CHECKING:
+    from coordinator.testbed.real import RealTestbed
+
+Writer = Callable[[Topology, Flows], None]
+
+
+def main(args: argparse.Namespace) -> int:
+    run = _Run(args)
+    result = loop.run(run.network())
+    if result is None:
+        return 128 + run.signal
+    if not args.keep:
+        run.conclude(result)
+    return 1 if result.failures else 0
+
+
+class _Run:
+    def __init__(self, args: argparse.Namespace) -> None:
+        """Everything that can be refused is refused here, before a process starts."""
+        options = options_from(args)
+        self._writers: list[Writer] = [export.exporter(path) for path in args.export]
+        if args.plot:
+            self._writers.append(import_module("coordinator.analysis.plots").plotter(args.plot))
+        topology = topology_from(args)
+        self._steps = scenario.read(args.scenario, topology) if args.scenario else None
+        self._testbed = choice.make(args.testbed, topology, options)
+        self._timeout_s = args.timeout or choice.default_timeout_s(topology, options)
+        self._args = args
+        self._line = ProgressLine()
+        self.signal = 0  # the one that ended the run
+
+    async def network(self) -> Result | None:
+        """All that needs the network up. None if a signal came before the result."""
+        work = asyncio.create_task(self._play())
+        interrupted = asyncio.create_task(self._interruption())
+        try:
+            await asyncio.wait([work, interrupted], return_when=asyncio.FIRST_COMPLETED)
+            if not work.done():
+                work.cancel()
+                await asyncio.wait([work])
+                return None
+            result = work.result()
+            if self._args.keep:
+                self._line.clear()
+                await asyncio.to_thread(self.conclude, result)  # the coordinator must keep serving
+                self._say("The network stays up until Ctrl-C.")
+                await interrupted
+            return result
+        finally:
+            self._line.begin("Cleaning up")
+            await self._testbed.close()
+            self._line.clear()
+            interrupted.cancel()
+
+    async def _interruption(self) -> None:
+        """Return on the first signal. Later ones do nothing, so cleaning up runs to its end."""
+        caught: asyncio.Queue[int] = asyncio.Queue()
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                asyncio.get_running_loop().add_signal_handler(number, caught.put_nowait, number)
+        self.signal = await caught.get()
+
+    async def _play(self) -> Result:
+        testbed = self._testbed
+        self._line.begin(f"Starting {len(testbed.topology.nodes):,} agents")
+        await testbed.open()
+        if testbed.options.http:
+            self._introduce(cast("RealTestbed", testbed))
+        first = await self._settle("Settling")
+        result = Result(self._args.testbed, first, first, None if self._steps is None else [])
+        stage = ""
+        for number, step in enumerate(self._steps or [], 1):
+            if not result.last.settled:
+                break
+            stage = f" after step {number} ({step})"
+            if not await scenario.play(step, testbed):
+                self._say(f"note: step {number} ({step}) changes nothing")
+            result.record(step, await self._settle(f"Step {number}: {step}"))
+        if not result.last.settled:
+            result.failures.append(
+                f"not settled in {self._timeout_s:g} s{stage}: "
+                f"{result.last.outcome.progress.waiting_for}; --timeout allows longer"
+            )
+        elif seconds := self._args.traffic:
+            self._line.begin(f"Sending traffic for {seconds:g} s")
+            traffic = import_module("coordinator.testbed.traffic")
+            result.traffic = await traffic.measure(testbed, seconds)
+        return result
+
+    async def _settle(self, title: str) -> Snapshot:
+        self._line.begin(title)
+        watch = self._line.update if self._line.visible else None
+        return await settled(self._testbed, self._timeout_s, watch)
+
+    def _introduce(self, testbed: "RealTestbed") -> None:
+        url, key_file = str(testbed.coordinator.url), shlex.quote(str(testbed.key_file))
+        self._say(f"Dashboard: {url}")
+        self._say("For `fairhop status`, `set` and `drain` in another shell:")
+        self._say(f"    export FAIRHOP_API={shlex.quote(url)} FAIRHOP_KEY_FILE={key_file}")
+
+    def conclude(self, result: Result) -> None:
+        """Check, save and print the result. A failure of the first two does not lose it."""
+        last, args = result.last, self._args
+        if args.verify and last.settled:
+            self._line.begin("Verifying")
+            result.verified = _attempt(verify, result)
+        if last.settled:
+            for write in self._writers:
+                _attempt(write, result)
+        elif self._writers:
+            self._say("note: flows that have not settled are not exported or plotted")
+        self._line.clear()
+        if args.json:
+            print(json.dumps(result.to_json()), flush=True)
+        else:
+            print(report.text(result, every_node=args.all), flush=True)
+        if last.settled and last.metrics.unrouted:
+            self._say(f"warning: {report.undelivered(last.metrics.unrouted)}")
+        for failure in result.failures:
+            self._say(f"fairhop: {failure}")
+
+    def _say(self, line: str) -> None:
+        self._line.clear()
+        print(line, file=sys.stderr, flush=True)
+
+
+def _attempt(action: Writer, result: Result) -> bool:
+    try:
+        action(result.last.topology, result.last.flows)
+    except FairhopError as error:
+        result.failures.append(str(error))
+        return False
+    return True

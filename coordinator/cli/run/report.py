@@ -1,0 +1,140 @@
+"""The result of a run, for a person to read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from rich.cells import cell_len
+
+from agent.validation import show
+from coordinator.analysis.central import minimum_cost
+from coordinator.analysis.metrics import Metrics, measure
+from coordinator.cli.run.result import Played, Result
+
+BUSIEST = 10
+SMALL = 20  # a network of up to so many nodes is listed whole
+
+
+def text(result: Result, *, every_node: bool) -> str:
+    topology = result.last.topology
+    baseline = measure(topology, minimum_cost(topology))
+    sections = [
+        _summary(result),
+        _steps(result.steps or []),
+        _comparison(result.last.metrics, baseline),
+        _nodes(result, baseline, every_node),
+    ]
+    return "\n\n".join(filter(None, map("\n".join, sections)))
+
+
+def undelivered(unrouted: Mapping[str, int]) -> str:
+    worst = sorted(unrouted, key=lambda name: -unrouted[name])
+    names = ", ".join(f"{show(name)} ({unrouted[name]:,})" for name in worst[:5])
+    more = f" and {len(worst) - 5:,} more" if len(worst) > 5 else ""
+    return f"{_count(sum(unrouted.values()), 'unit')} cannot be delivered, from {names}{more}"
+
+
+def _summary(result: Result) -> Iterator[str]:
+    topology, metrics = result.last.topology, result.last.metrics
+    start, counters = result.first.outcome, result.counters
+    units = metrics.delivered + sum(metrics.unrouted.values())
+    yield (
+        f"{'Optimal' if result.last.settled else 'Not settled'}: "
+        f"objective {metrics.objective:.9g} at w {topology.w:g} and alpha {topology.alpha:g}"
+        f"{', as the central solver confirms' if result.verified else ''}"
+    )
+    yield (
+        f"{_count(len(topology.nodes), 'node')} and {_count(len(topology.links), 'link')} "
+        f"deliver {metrics.delivered:,} of {_count(units, 'unit')}"
+    )
+    routed = "Not routed" if start.routed_s is None else f"Routed in {_time(start.routed_s)}"
+    optimal = "" if start.optimal_s is None else f", optimal in {_time(start.optimal_s)}"
+    yield (
+        f"{routed}{optimal}{' (simulated)' if result.testbed == 'sim' else ''}; "
+        f"{_count(counters.datagrams, 'datagram')}, {_count(counters.bytes, 'byte')}"
+    )
+    if traffic := result.traffic:
+        share = f" ({traffic.delivered / traffic.sent:.2%})" if traffic.sent else ""
+        yield f"{traffic.delivered:,} of {_count(traffic.sent, 'packet')} arrived{share}"
+
+
+def _steps(steps: Sequence[Played]) -> list[str]:
+    rows = [
+        [
+            str(played.step),
+            _time(played.routed_s),
+            _time(played.optimal_s),
+            f"{played.max_load:,}",
+            f"{sum(played.unrouted.values()):,}",
+            f"{played.objective:.9g}",
+        ]
+        for played in steps
+    ]
+    return _table(["Step", "routed", "optimal", "maximum load", "unrouted", "objective"], rows)
+
+
+def _comparison(balanced: Metrics, baseline: Metrics) -> list[str]:
+    figures = [
+        ("Maximum load", balanced.max_load, baseline.max_load, ","),
+        ("Total cost", balanced.total_cost, baseline.total_cost, ",.7g"),
+        ("Jain's index", balanced.jain, baseline.jain, ".3f"),
+    ]
+    rows = [
+        [name, f"{ours:{form}}", f"{theirs:{form}}", f"{ours / theirs - 1:+.1%}" if theirs else ""]
+        for name, ours, theirs, form in figures
+    ]
+    return _table(["", "balanced", "minimum cost", "change"], rows)
+
+
+def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
+    topology, loads, routes = result.last.topology, result.last.metrics.loads, result.last.routes
+    nodes = sorted(topology.nodes, key=lambda node: (node.sink, -loads[node.id]))
+    whole = every_node or len(nodes) <= SMALL
+    if not whole:
+        nodes = [node for node in nodes if not node.sink][:BUSIEST]
+    columns = {"load": {name: f"{load:,}" for name, load in loads.items()}}
+    if result.traffic:
+        columns["measured"] = _measured(result)
+    columns["at minimum cost"] = {name: f"{load:,}" for name, load in baseline.loads.items()}
+    rows = [
+        [
+            node.id,
+            *(column.get(node.id, "") for column in columns.values()),
+            "(sink)" if node.sink else _shares(routes.get(node.id, {})),
+        ]
+        for node in nodes
+    ]
+    lines = _table(["Node" if whole else "Busiest", *columns, "next hops"], rows, text_last=True)
+    return lines if whole else [*lines, f"--all lists all {len(topology.nodes):,} nodes"]
+
+
+def _measured(result: Result) -> dict[str, str]:
+    """The packets that each node forwarded, as units of load."""
+    assert result.traffic
+    return {name: f"{load:,.2f}" for name, load in result.traffic.loads.items()}
+
+
+def _shares(routes: Mapping[str, int]) -> str:
+    total = sum(routes.values())
+    hops = sorted(routes, key=lambda hop: (-routes[hop], hop))
+    return ", ".join(f"{hop} {routes[hop] / total:.0%}" for hop in hops) or "(none)"
+
+
+def _table(head: list[str], rows: list[list[str]], *, text_last: bool = False) -> list[str]:
+    """Names to the left and numbers to the right. Nothing is cut or read as markup."""
+    if not rows:
+        return []
+    widths = [max(map(cell_len, column)) for column in zip(head, *rows, strict=True)]
+    left = {0, len(head) - 1} if text_last else {0}
+
+    def padded(column: int, cell: str) -> str:
+        padding = " " * (widths[column] - cell_len(cell))
+        return cell + padding if column in left else padding + cell
+
+    return ["  ".join(map(padded, range(len(row)), row)).rstrip() for row in (head, *rows)]
+
+
+def _time(seconds: float | None) -> str:
+    return "never" if seconds is None else f"{seconds:.{3 if seconds < 0.1 else 2}f} s"
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"

@@ -1,0 +1,116 @@
+"""What a run found, and its form as JSON."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from agent.report import Counters
+from coordinator.testbed.scenario import Step
+from coordinator.testbed.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from coordinator.testbed.traffic import Traffic
+
+VERSION = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Played:
+    """A step of the scenario, and the little that is kept of the network after it."""
+
+    step: Step
+    settled: bool
+    routed_s: float | None
+    optimal_s: float | None
+    objective: float
+    max_load: int
+    unrouted: dict[str, int]
+    datagrams: int  # since the step
+
+
+@dataclass(slots=True)
+class Result:
+    testbed: str
+    first: Snapshot  # from the start, before any step
+    last: Snapshot
+    steps: list[Played] | None = None
+    traffic: Traffic | None = None
+    verified: bool | None = None  # None: not compared
+    failures: list[str] = field(default_factory=list)
+
+    @property
+    def counters(self) -> Counters:
+        return self.last.outcome.counters
+
+    def record(self, step: Step, after: Snapshot) -> None:
+        outcome, metrics = after.outcome, after.metrics
+        played = Played(
+            step=step,
+            settled=after.settled,
+            routed_s=outcome.routed_s,
+            optimal_s=outcome.optimal_s,
+            objective=metrics.objective,
+            max_load=metrics.max_load,
+            unrouted=metrics.unrouted,
+            datagrams=outcome.counters.datagrams - self.counters.datagrams,
+        )
+        self.steps = self.steps or []
+        self.steps.append(played)
+        self.last = after
+
+    def to_json(self) -> dict[str, Any]:
+        metrics, start = self.last.metrics, self.first.outcome
+        document = {
+            "version": VERSION,
+            "testbed": self.testbed,
+            "status": _status(self.last.settled),
+            "flows": [
+                {"source": source, "target": target, "flow": units}
+                for (source, target), units in sorted(self.last.flows.items())
+            ],
+            "routes": dict(sorted(self.last.routes.items())),
+            "loads": metrics.loads,
+            "unrouted": metrics.unrouted,
+            "delivered": metrics.delivered,
+            "objective": metrics.objective,
+            "total_cost": metrics.total_cost,
+            "max_load": metrics.max_load,
+            "jain": metrics.jain,
+            "seconds": _seconds(start.routed_s, start.optimal_s),
+            "datagrams": self.counters.datagrams,
+            "bytes": self.counters.bytes,
+            "largest_datagram": self.counters.largest_datagram,
+        }
+        if self.steps is not None:
+            document["steps"] = [_step(played) for played in self.steps]
+        if self.traffic:
+            document["traffic"] = {
+                "sent": self.traffic.sent,
+                "delivered": self.traffic.delivered,
+                "forwarded": self.traffic.forwarded,
+            }
+        if self.verified is not None:
+            document["verified"] = self.verified
+        return document
+
+
+def _step(played: Played) -> dict[str, Any]:
+    return {
+        "step": played.step.to_json(),
+        "status": _status(played.settled),
+        "seconds": _seconds(played.routed_s, played.optimal_s),
+        "objective": played.objective,
+        "max_load": played.max_load,
+        "unrouted": played.unrouted,
+        "datagrams": played.datagrams,
+    }
+
+
+def _status(settled: bool) -> str:
+    return "optimal" if settled else "timeout"
+
+
+def _seconds(routed_s: float | None, optimal_s: float | None) -> dict[str, float | None]:
+    times = {"routed": routed_s, "optimal": optimal_s}
+    return {name: seconds and round(seconds, 6) for name, seconds in times.items()}

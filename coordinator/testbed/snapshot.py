@@ -1,0 +1,37 @@
+"""The network at the end of a wait: what the agents hold, and what that amounts to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from coordinator.analysis.central import without
+from coordinator.analysis.metrics import Flows, Metrics, measure
+from coordinator.testbed.base import Outcome, Testbed
+from coordinator.topology.model import Topology
+from coordinator.view import Progress, flows_of
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    topology: Topology  # without dead nodes and cut links
+    outcome: Outcome
+    flows: Flows
+    metrics: Metrics
+
+    @property
+    def settled(self) -> bool:
+        return self.outcome.progress.settled
+
+    @property
+    def routes(self) -> dict[str, dict[str, int]]:
+        """The next hops of each live node, with their weights."""
+        return {name: dict(report.routes) for name, report in self.outcome.reports.items()}
+
+
+async def settled(
+    testbed: Testbed, timeout_s: float, watch: Callable[[Progress], None] | None = None
+) -> Snapshot:
+    """Wait for the optimum. After `timeout_s`, take the network as it is."""
+    outcome = await testbed.settle(timeout_s, watch)
+    topology = without(testbed.topology, testbed.faults)
+    flows = flows_of(outcome.reports)
+    return Snapshot(topology, outcome, flows, measure(topology, flows))
