@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from agent.errors import InputError
 from agent.report import Counters, Report
 from coordinator.topology.model import Topology
 from coordinator.view import Faults, Progress
@@ -22,6 +23,19 @@ class Options:
     processes: int | None = None  # how many the agents share; None leaves it to the testbed
     http: str | None = None  # HOST:PORT of the dashboard and API, if they are wanted
     log_level: str = "warning"  # of the agents, whose logs go to standard error
+
+    def check(self) -> None:
+        within("--hello", self.hello_s, 0.01, 3600)
+        within("--loss", self.loss, 0, 1)
+        within("--duplicate", self.duplicate, 0, 1)
+        within("--delay", self.delay_ms, 0, 60_000)
+        within("--jitter", self.jitter_ms, 0, 60_000)
+        within("--processes", self.processes, 1, 100_000)
+
+
+def within(flag: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{flag} is {value}, but it must be from {low:,} to {high:,}")
 
 
 @dataclass(frozen=True, slots=True)

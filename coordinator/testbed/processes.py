@@ -38,14 +38,16 @@ class ProcessTestbed(RealTestbed):
     def pids(self) -> dict[str, int]:
         return {node: worker.pid for node, worker in self._workers.items()}
 
-    def pause(self, node: str) -> None:
+    async def pause(self, node: str) -> None:
         """Freeze a node's process. Until `resume`, the network is judged as if it were dead."""
+        if node in self.faults.dead:
+            raise InputError(f"{show(node)} is not running, so it cannot be paused")
         if self._shares(node):
             raise InputError(f"{show(node)} shares its process, so it cannot be paused alone")
         self._count_dead(node, True)
         self._workers[node].signal(signal.SIGSTOP)
 
-    def resume(self, node: str) -> None:
+    async def resume(self, node: str) -> None:
         self._count_dead(node, False)
         self._workers[node].signal(signal.SIGCONT)
 

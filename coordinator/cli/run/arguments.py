@@ -5,21 +5,11 @@ from pathlib import Path
 
 from agent.errors import InputError
 from coordinator.cli.options import add_topology_arguments
-from coordinator.testbed.base import Options
+from coordinator.testbed.base import Options, within
 from coordinator.testbed.choice import TESTBEDS
 from coordinator.topology import export
 
 DAY_S = 86_400
-RANGES = {
-    "timeout": (0.001, 365 * DAY_S),
-    "hello": (0.01, 3600),
-    "processes": (1, 100_000),
-    "loss": (0, 1),
-    "duplicate": (0, 1),
-    "delay": (0, 60_000),
-    "jitter": (0, 60_000),
-    "traffic": (0.1, DAY_S),
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -85,10 +75,8 @@ def options_from(args: argparse.Namespace) -> Options:
 
 
 def _check(args: argparse.Namespace) -> None:
-    for flag, (low, high) in RANGES.items():
-        value = getattr(args, flag)
-        if value is not None and not low <= value <= high:
-            raise InputError(f"--{flag} is {value}, but it must be from {low:,} to {high:,}")
+    within("--timeout", args.timeout, 0.001, 365 * DAY_S)
+    within("--traffic", args.traffic, 0.1, DAY_S)
     if args.testbed == "sim":
         for flag in ("traffic", "forwarding", "keep", "http"):
             if getattr(args, flag):

@@ -109,7 +109,10 @@ def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
 def _measured(result: Result) -> dict[str, str]:
     """The packets that each node forwarded, as units of load."""
     assert result.traffic
-    return {name: f"{load:,.2f}" for name, load in result.traffic.loads.items()}
+    ordinary = [node for node in result.last.topology.nodes if not node.sink]
+    per_packet = sum(node.rate for node in ordinary) / max(1, result.traffic.sent)
+    forwarded = result.traffic.forwarded
+    return {node.id: f"{forwarded.get(node.id, 0) * per_packet:,.2f}" for node in ordinary}
 
 
 def _shares(routes: Mapping[str, int]) -> str:
