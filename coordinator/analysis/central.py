@@ -91,7 +91,8 @@ def _shortest_paths(topology: Topology) -> Flows:
 
 def _fits(topology: Topology, flows: Flows) -> bool:
     """Whether the cheapest lane of each link, and each node, has room for these flows."""
-    if all(part.capacity is None for part in (*topology.nodes, *topology.links)):
+    limits = {node.capacity for node in topology.nodes} | {link.capacity for link in topology.links}
+    if limits <= {None}:
         return True
     lanes = lanes_of(topology)
     cheapest = topology.model_copy(update={"links": tuple(lanes[hop][0] for hop in flows)})
