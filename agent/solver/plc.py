@@ -1,0 +1,94 @@
+"""Piecewise linear convex (PLC) functions with whole breakpoints, held as slopes.
+
+Min-sum never needs a function's value, only where it is least, so the constant is left out.
+"""
+
+import operator
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class Infeasible(ArithmeticError):
+    """A function would be infinite everywhere: no flow meets the constraints."""
+
+
+@dataclass(slots=True)
+class Plc:
+    """Finite from `start` to `end`, with `f(start + k + 1) - f(start + k) == slopes[k]`.
+
+    The slopes never decrease. Functions share their lists, so none is ever changed.
+    """
+
+    start: int
+    slopes: list[float]
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.slopes)
+
+    def minimiser(self) -> int:
+        """The lowest point at which the function is least."""
+        return self.start + bisect_left(self.slopes, 0)
+
+    def shifted(self, by: int) -> "Plc":
+        """z -> f(z - by)"""
+        return Plc(self.start + by, self.slopes)
+
+    def up_to(self, end: int) -> "Plc":
+        """The same function, infinite beyond `end`."""
+        if end < self.start:
+            raise Infeasible
+        return Plc(self.start, self.slopes[: end - self.start])
+
+    def mirrored(self) -> "Plc":
+        """z -> f(-z)"""
+        return Plc(-self.end, [-slope for slope in reversed(self.slopes)])
+
+    def __add__(self, other: "Plc") -> "Plc":
+        start = max(self.start, other.start)
+        if start > min(self.end, other.end):
+            raise Infeasible
+        mine, theirs = self.slopes[start - self.start :], other.slopes[start - other.start :]
+        return Plc(start, list(map(operator.add, mine, theirs)))
+
+
+def convolve(parts: Iterable[Plc]) -> Plc:
+    """The infimal convolution: z -> the least sum of the parts at points that add up to z.
+
+    Each further unit goes to the part where it is cheapest, so the slopes are merged. Python's
+    sort finds the d sorted runs and merges their n slopes in O(n log d).
+    """
+    start = 0
+    slopes: list[float] = []
+    for part in parts:
+        start += part.start
+        slopes += part.slopes
+    slopes.sort()
+    return Plc(start, slopes)
+
+
+def leave_out(whole: Plc, part: Plc, low: int, high: int) -> Plc:
+    """The convolution `whole` without one of its parts, between `low` and `high`.
+
+    The time is linear in that range and in the part, however long the whole is.
+    """
+    own = part.slopes
+    start = whole.start - part.start
+    first = max(low - start, 0)
+    count = min(high - start, len(whole.slopes) - len(own)) - first
+    if count < 0:
+        raise Infeasible
+    if count == 0:
+        return Plc(start + first, [])
+    # Taking the part's slopes away moves each of the others down by at most that many places.
+    window = whole.slopes[first : first + count + len(own)]
+    before = bisect_right(own, window[0])
+    kept: list[float] = []
+    cursor = 0
+    for slope in own[before : bisect_left(own, window[-1])]:
+        found = window.index(slope, cursor)
+        kept += window[cursor:found]
+        cursor = found + 1
+    kept += window[cursor:]
+    return Plc(start + first, kept[before : before + count])
