@@ -211,7 +211,8 @@ async def serve(
         failure = None
         try:
             await daemon.open()
-            await asyncio.wait([daemon.ended, stopped], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [daemon.ended, stopped]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             failure = daemon.ended.result() if daemon.ended.done() else None
         except FairhopError as error:
             failure = error

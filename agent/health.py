@@ -1,4 +1,4 @@
-"""The operator's health command, with which a gateway gives up its share while its uplink is down."""
+"""The health command, with which a gateway gives up its share while its uplink is down."""
 
 import asyncio
 import os

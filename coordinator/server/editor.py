@@ -46,7 +46,7 @@ class Editor:
         return receipt
 
     async def reload(self, edited: Topology | None = None, *, discard: bool = False) -> Receipt:
-        """Take up a topology, by default from the coordinator's file. `discard` drops live changes."""
+        """Take up a topology, by default the file's. `discard` drops the live changes."""
         async with self._turn:
             file = self._state.file
             if edited is None:

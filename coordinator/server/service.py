@@ -53,15 +53,14 @@ class Coordinator:
         self.address = str(address.local(sock))
         await self.listen(sock)
         if self._http is not None:
-            from coordinator.server.api import serving
+            from coordinator.server.api import Api, serving
 
             sock = self._bind(self._http, address.HTTP_PORT)
             host, port = address.local(sock)
-            self.url = (
-                f"http://{Endpoint('127.0.0.1' if address.is_wildcard(host) else host, port)}"
-            )
-            api = serving(sock, self.registry, self.editor, self.bootstrap.refused, self.keyring)
-            await self._opened.enter_async_context(api)
+            reachable = "127.0.0.1" if address.is_wildcard(host) else host
+            self.url = f"http://{Endpoint(reachable, port)}"
+            api = Api(self.registry, self.editor, self.bootstrap.refused, self.keyring)
+            await self._opened.enter_async_context(serving(api, sock))
 
     async def listen(self, sock: socket.socket) -> None:
         """Let agents join through one more listening socket."""

@@ -1,0 +1,209 @@
+"""The HTTP side of the coordinator: the page, the JSON API, health and metrics."""
+
+import asyncio
+import json
+import socket
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CollectorRegistry, generate_latest
+
+from agent import address, logs
+from agent.errors import FairhopError, InputError
+from agent.keys import Keyring
+from agent.table import Frozen
+from agent.validation import validate
+from coordinator.analysis.central import without
+from coordinator.server import overview
+from coordinator.server.editor import Editor
+from coordinator.server.metrics import NetworkCollector
+from coordinator.server.registry import Registry
+from coordinator.server.signing import Guard, Unauthorised, digest
+from coordinator.topology import from_native, to_native
+from coordinator.topology.change import Change
+
+DASHBOARD = Path(__file__).with_name("dashboard")
+LONG_POLL_S = 10.0
+REFRESH_GAP_S = 0.1  # anyone may ask for fresh reports, so the agents are asked at a bounded rate
+MAX_BODY_BYTES = 256 << 20
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+class Reload(Frozen):
+    topology: dict[str, Any] | None = None
+    discard: bool = False
+
+
+class Api:
+    def __init__(
+        self, registry: Registry, editor: Editor, refused: Counter[str], keyring: Keyring
+    ) -> None:
+        self._registry = registry
+        self._editor = editor
+        self._refused = refused
+        self._keyring = keyring
+        self._guard = Guard(keyring)
+        self._metrics = CollectorRegistry()
+        self._metrics.register(NetworkCollector(registry, refused))
+        self._refreshing = asyncio.Lock()
+        self._refreshed_at = 0.0
+        self._solving = asyncio.Lock()
+        self._baseline: tuple[object, overview.Document] = (None, {})
+
+    def application(self) -> web.Application:
+        app = web.Application(middlewares=[_as_json], client_max_size=MAX_BODY_BYTES)
+        app.add_routes(
+            [
+                web.get("/", self.page),
+                web.get(r"/static/{name:[\w-]+\.\w+}", self.page),
+                web.get("/healthz", self.health),
+                web.get("/metrics", self.metrics),
+                web.get("/api/v1/topology", self.topology),
+                web.get("/api/v1/progress", self.progress),
+                web.get("/api/v1/network", self.network),
+                web.get("/api/v1/node", self.node),
+                web.get("/api/v1/reports", self.reports),
+                web.get("/api/v1/minimum-cost", self.minimum_cost),
+                web.get("/api/v1/nonce", self.nonce),
+                web.post("/api/v1/set", self.set),
+                web.post("/api/v1/reload", self.reload),
+            ]
+        )
+        return app
+
+    async def page(self, request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(DASHBOARD / request.match_info.get("name", "index.html"))
+
+    async def health(self, request: web.Request) -> web.Response:
+        return web.json_response({"status": "ok"})
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        kind = "text/plain; version=0.0.4; charset=utf-8"
+        return web.Response(body=generate_latest(self._metrics), headers={"Content-Type": kind})
+
+    async def topology(self, request: web.Request) -> web.Response:
+        return web.json_response(to_native(self._registry.topology))
+
+    async def progress(self, request: web.Request) -> web.Response:
+        await self._await_news(request)
+        registry = self._registry
+        return web.json_response({"version": registry.version} | overview.progress(registry))
+
+    async def network(self, request: web.Request) -> web.Response:
+        await self._await_news(request)
+        return web.json_response(overview.network(self._registry))
+
+    async def node(self, request: web.Request) -> web.Response:
+        name = request.query.get("id", "")
+        if _wants_fresh(request):
+            await self._refresh([name])
+        try:
+            return web.json_response(overview.node(self._registry, name))
+        except InputError as error:
+            return _error(404, error)
+
+    async def reports(self, request: web.Request) -> web.Response:
+        await self._await_news(request)
+        reports = {name: report.model_dump() for name, report in self._registry.reports.items()}
+        return web.json_response({"version": self._registry.version, "reports": reports})
+
+    async def minimum_cost(self, request: web.Request) -> web.Response:
+        async with self._solving:
+            faults = overview.faults(self._registry)
+            situation = (self._registry.revision, faults)
+            if self._baseline[0] != situation:
+                alive = without(self._registry.topology, faults)
+                self._baseline = situation, await asyncio.to_thread(overview.baseline, alive)
+            return web.json_response(self._baseline[1])
+
+    async def nonce(self, request: web.Request) -> web.Response:
+        return web.json_response({"nonce": self._guard.nonce()})
+
+    async def set(self, request: web.Request) -> web.Response:
+        change = validate(Change, await self._signed_body(request), "the change")
+        return web.json_response((await self._editor.set(change)).model_dump())
+
+    async def reload(self, request: web.Request) -> web.Response:
+        order = validate(Reload, await self._signed_body(request), "the request")
+        edited = None if order.topology is None else from_native(order.topology)
+        receipt = await self._editor.reload(edited, discard=order.discard)
+        return web.json_response(receipt.model_dump())
+
+    async def _signed_body(self, request: web.Request) -> object:
+        try:
+            # Without a key, any web page whose name resolves to this host could sign a call.
+            host = request.url.host or ""
+            if not (self._keyring.keys or host == "localhost" or address.literal(host)):
+                raise Unauthorised("without a key, call the coordinator by its IP address")
+            promised = self._guard.admit(request.headers.get("Authorization", ""), request.path)
+            body = await request.read()
+            if digest(body) != promised:
+                raise Unauthorised("the body is not the one that was signed")
+        except Unauthorised as error:
+            self._refused["api"] += 1
+            logs.get().warning("refused a call from %s: %s", request.remote, error)
+            raise
+        try:
+            return json.loads(body)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"the body is not JSON: {error}") from None
+
+    async def _await_news(self, request: web.Request) -> None:
+        if request.query.get("after") == str(self._registry.version):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._registry.changed(self._registry.version), LONG_POLL_S)
+        if _wants_fresh(request):
+            await self._refresh(None)
+
+    async def _refresh(self, nodes: list[str] | None) -> None:
+        clock = asyncio.get_running_loop().time
+        async with self._refreshing:
+            await asyncio.sleep(self._refreshed_at + REFRESH_GAP_S - clock())
+            await self._registry.refresh(nodes)
+            self._refreshed_at = clock()
+
+
+@asynccontextmanager
+async def serving(api: Api, sock: socket.socket) -> AsyncIterator[None]:
+    # A long poll is not worth waiting for at shutdown.
+    runner = web.AppRunner(api.application(), access_log=None, shutdown_timeout=0.2)
+    try:
+        await runner.setup()
+        await web.SockSite(runner, sock).start()
+        yield
+    finally:
+        await runner.cleanup()
+        sock.close()
+
+
+@web.middleware
+async def _as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Every failure becomes {"error": "one line"}."""
+    try:
+        response = await handler(request)
+    except Unauthorised as error:
+        response = _error(401, error)
+        response.headers["WWW-Authenticate"] = "Fairhop"
+    except FairhopError as error:
+        response = _error(400 if isinstance(error, InputError) else 500, error)
+    except web.HTTPError as error:
+        response = _error(error.status, error.reason.lower())
+    response.headers.update(HEADERS)
+    return response
+
+
+def _error(status: int, cause: object) -> web.Response:
+    return web.json_response({"error": str(cause)}, status=status)
+
+
+def _wants_fresh(request: web.Request) -> bool:
+    return request.query.get("fresh") in ("1", "true")

@@ -1,0 +1,113 @@
+"""The registry's knowledge as the documents that the API serves."""
+
+from dataclasses import asdict
+from typing import Any
+
+from agent.report import Report
+from coordinator.analysis.central import minimum_cost, without
+from coordinator.analysis.metrics import Flows, Metrics, measure, penalty
+from coordinator.server.registry import Registry
+from coordinator.topology.model import Topology
+from coordinator.view import Faults, Pair, flows_of
+
+Document = dict[str, Any]
+
+
+def progress(registry: Registry) -> Document:
+    """Unlike a node that has died, one that has never joined keeps the network from settling."""
+    judged = registry.progress()
+    missing = [name for name in registry.tables if registry.is_missing(name)]
+    return asdict(judged) | {
+        "settled": judged.settled and not missing,
+        "waiting_for": judged.waiting_for or (f"{missing[0]} has not joined" if missing else None),
+        "missing": len(missing),
+        "running_settled": judged.settled,
+    }
+
+
+def network(registry: Registry) -> Document:
+    flows, broken = flows_of(registry.reports), faults(registry)
+    return {
+        "version": registry.version,
+        "revision": registry.revision,
+        "w": registry.topology.w,
+        "alpha": registry.topology.alpha,
+        "progress": progress(registry),
+        "metrics": _totals(measure(without(registry.topology, broken), flows)),
+        "flows": _listed(flows),
+        "down_links": sorted(sorted(pair) for pair in broken.cut),
+        "counters": registry.counters().model_dump(),
+        "nodes": {name: _summary(registry, name) for name in registry.tables},
+    }
+
+
+def node(registry: Registry, name: str) -> Document:
+    topology = registry.topology
+    described = topology.node(name)
+    table, report = registry.tables[name], registry.reports.get(name)
+    return {
+        "id": name,
+        "state": state(registry, name),
+        "address": registry.addresses.get(name),
+        "settings": table.settings.model_dump(),
+        "penalty": topology.w * penalty(topology, described, 0, report.load if report else 0),
+        "links": {
+            neighbour.id: [lane.model_dump() for lane in neighbour.lanes]
+            for neighbour in table.neighbours
+        },
+        "report": report.model_dump() if report else None,
+        "forwarding": registry.forwarding.get(name),
+    }
+
+
+def baseline(topology: Topology) -> Document:
+    """Minimum-cost routing, to compare with. No agent ever sees it."""
+    flows = minimum_cost(topology)
+    metrics = measure(topology, flows)
+    return {"flows": _listed(flows), "loads": metrics.loads, "metrics": _totals(metrics)}
+
+
+def faults(registry: Registry) -> Faults:
+    """What is broken, going by the reports."""
+    reports = registry.reports
+    cut = frozenset(
+        Pair((name, other))
+        for name, report in reports.items()
+        for other, link in report.neighbours.items()
+        if link.state not in ("up", "starting") and other in reports
+    )
+    return Faults(dead=frozenset(registry.tables.keys() - reports.keys()), cut=cut)
+
+
+def state(registry: Registry, name: str) -> str:
+    report = registry.reports.get(name)
+    if report is None:
+        return "missing" if registry.is_missing(name) else "dead"
+    return "cut-off" if _is_cut_off(report) else report.phase
+
+
+def _is_cut_off(report: Report) -> bool:
+    return report.phase == "settled" and not report.sink and not report.routes
+
+
+def _summary(registry: Registry, name: str) -> Document:
+    settings, report = registry.tables[name].settings, registry.reports.get(name)
+    return {
+        "state": state(registry, name),
+        "sink": settings.sink,
+        "accepting": report.accepting if report else False,
+        "rate": report.rate if report else settings.rate,
+        "load": report.load if report else 0,
+        "unrouted": report.unrouted if report else 0,
+        "price": report.price if report else None,
+        "routes": report.routes if report else {},
+    }
+
+
+def _listed(flows: Flows) -> list[Document]:
+    return [{"source": a, "target": b, "flow": units} for (a, b), units in flows.items()]
+
+
+def _totals(metrics: Metrics) -> Document:
+    names = ("objective", "total_cost", "max_load", "jain", "delivered")
+    return {name: getattr(metrics, name) for name in names}
