@@ -1,16 +1,27 @@
 """Judging the agents' reports: has the network settled?
 
 Reports are taken at different moments. They still prove the optimum when every node says that its
-own part of the proof holds, and what each node last said on a link is what the other end last heard.
+own part of the proof holds, and what it last said on each link is what the other end last heard.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
+from typing import Protocol
 
 from agent.report import Report
 from agent.table import Table
 
 Pair = frozenset[str]
+
+
+class Routing(Protocol):
+    """The part of a node, or of its report, that says where packets go."""
+
+    @property
+    def routes(self) -> Mapping[str, int]: ...
+
+    @property
+    def accepting(self) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,10 +60,16 @@ def assess(
     reasons = [
         f"{name} {reason}" for name in live if (reason := _unsettled(tables[name], current, faults))
     ]
+
+    def reported_working(name: str, other: str) -> bool:
+        link = current[name].neighbours.get(other)
+        return link is None or link.state in ("up", "starting")
+
+    works = faults.works if faults else reported_working
     return Progress(
         nodes=len(live),
         settled_nodes=len(live) - len(reasons),
-        routed=0 < len(current) == len(live) and _routed(tables, current, faults),
+        routed=0 < len(current) == len(live) and routed(tables, current, works),
         waiting_for=next(iter(reasons), None if live else "no agent has reported"),
     )
 
@@ -86,30 +103,26 @@ def _unsettled(table: Table, reports: Mapping[str, Report], faults: Faults | Non
     return None
 
 
-def _routed(
-    tables: Mapping[str, Table], reports: Mapping[str, Report], faults: Faults | None
+def routed(
+    tables: Mapping[str, Table], live: Mapping[str, Routing], works: Callable[[str, str], bool]
 ) -> bool:
-    could: dict[str, list[str]] = {name: [] for name in reports}
-    does: dict[str, list[str]] = {name: [] for name in reports}
+    """Whether every source that can reach a sink has a route, with no dead end on it."""
+    could: dict[str, list[str]] = {name: [] for name in live}
+    does: dict[str, list[str]] = {name: [] for name in live}
     stranded = []
-    for name, report in reports.items():
+    for name, node in live.items():
         for neighbour in tables[name].neighbours:
             hop = neighbour.id
-            if faults:
-                works = faults.works(name, hop)
-            else:
-                link = report.neighbours.get(hop)
-                works = link is None or link.state in ("up", "starting")
-            if works and hop in reports:
-                if hop in report.routes:
+            if hop in live and works(name, hop):
+                if hop in node.routes:
                     does[hop].append(name)
-                if reports[hop].accepting and any(lane.capacity != 0 for lane in neighbour.lanes):
+                if live[hop].accepting and any(lane.capacity != 0 for lane in neighbour.lanes):
                     could[hop].append(name)
-            elif hop in report.routes:
+            elif hop in node.routes:
                 stranded.append(name)
-    sinks = [name for name, report in reports.items() if report.sink]
+    sinks = [name for name in live if tables[name].settings.sink]
     served = _upstream(sinks, does) - _upstream(stranded, does)
-    return all(name in served for name in _upstream(sinks, could) if reports[name].rate)
+    return all(name in served for name in _upstream(sinks, could) if tables[name].settings.rate)
 
 
 def _upstream(starts: list[str], senders: Mapping[str, list[str]]) -> set[str]:

@@ -15,6 +15,7 @@ COMMANDS = {
     "convert": "write a topology in the native format",
     "sweep": "show what each w and alpha buys and costs",
     "compose": "write a Compose file or Swarm stack for a topology",
+    "image": "build the container image, also without a registry",
     "keygen": "make a shared key",
     "coordinator": "hand out neighbour tables and watch the agents",
     "status": "show a running network or one node",

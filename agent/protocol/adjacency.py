@@ -1,0 +1,208 @@
+"""One neighbour: opening a session with it, and noticing when it is gone.
+
+A session is a pair of random nonces, one from each end. An end enters a session only on seeing the
+echo of a nonce it has never used, so nothing recorded earlier can open or disturb one. That needs
+neither a clock nor a disk, and shows that the link works both ways.
+"""
+
+import math
+import random
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from agent.protocol import wire
+from agent.protocol.auth import Keys, direction
+from agent.protocol.channel import Channel
+from agent.protocol.quality import Damper, Delivery
+from agent.protocol.state import Link
+from agent.protocol.tuning import Tuning
+from agent.protocol.wire import NONCE_BYTES, BadDatagram, Kind, Packet
+from agent.report import LinkState
+from agent.solver.costs import Steps
+
+Address: TypeAlias = Hashable
+Datagram: TypeAlias = tuple[Address, bytes]
+
+_MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
+
+
+@dataclass(slots=True)
+class Local:
+    """What all adjacencies of a node share."""
+
+    name: str
+    number: int
+    keys: Keys
+    tuning: Tuning
+    rng: random.Random
+    outbox: list[Datagram]
+    opened: Callable[[Link], None]
+    # The flag says that the neighbour is known to have left the session too.
+    ended: Callable[[Link, bool, float], None]
+
+
+class Adjacency:
+    def __init__(self, local: Local, name: str, cost: Steps, now: float) -> None:
+        self.name = name
+        self.cost = cost
+        self.state: LinkState = "starting"
+        self.channel: Channel | None = None
+        self.address: Address | None = None  # where the last session came from
+        self.delivery = Delivery()
+        self.deadline = now
+        self._local = local
+        self._inward = direction(name, local.name)
+        self._outward = direction(local.name, name)
+        self._damper = Damper()
+        self._hint: Address | None = None
+        self._unused = local.rng.randbytes(NONCE_BYTES)
+        self._mine = self._theirs = b""
+        self._confirmed = False  # the neighbour is known to be in the session
+        self._heard_at = now
+        self._called_at = -math.inf  # when it last sent an OPEN
+        self._answers = 0
+        self._knock_at = self._knocked_at = now  # the next and the last OPEN or ping
+        self._knocks = 0
+
+    @property
+    def session(self) -> bytes | None:
+        return b"".join(sorted((self._mine, self._theirs))) if self.channel else None
+
+    def locate(self, address: Address) -> None:
+        if address != self._hint:
+            self._hint = address
+            if self.channel is None:
+                self._knocks = 0
+                self._knock_at = self.deadline = -math.inf
+
+    def receive(self, packet: Packet, data: bytes, source: Address, now: float) -> int:
+        """Returns the mask of the fields that changed."""
+        # After a pause the socket holds old datagrams, which must not revive the session.
+        if self.channel and now >= self._heard_at + self._local.tuning.dead_s:
+            self._time_out(now)
+        if isinstance(packet.session, bytes):
+            nonces = packet.session
+        elif self.channel and packet.session == self._short():
+            nonces = self._theirs + self._mine
+        else:
+            raise BadDatagram("no-session")
+        if not self._local.keys.verify(self._inward + nonces, data):
+            raise BadDatagram("bad-mac")
+        values = wire.check_values(packet) if packet.mask else []
+        if self.channel is None or nonces != self._theirs + self._mine:
+            self._shake_hands(packet.kind, nonces[:NONCE_BYTES], nonces[NONCE_BYTES:], source, now)
+        channel = self.channel
+        if channel is None or packet.kind < Kind.DATA:
+            return 0
+
+        advance = packet.counter - channel.highest
+        changed = channel.read(packet, values, now)
+        self._heard_at, self._confirmed = now, True
+        if self._local.tuning.measure_etx:
+            self.delivery.arrived(advance)
+        if packet.kind == Kind.BYE:
+            self._end(now, mutual=True)
+        elif packet.kind == Kind.PING:
+            channel.ack_at = now
+        if channel.ack_at < self.deadline:
+            self.deadline = channel.ack_at
+        return changed
+
+    def _shake_hands(
+        self, kind: int, theirs: bytes, echo: bytes, source: Address, now: float
+    ) -> None:
+        if now < self._damper.until:
+            raise BadDatagram("damped")
+        if kind == Kind.OPEN:
+            self._called_at = self.deadline = now
+            if theirs != self._theirs and self._answers < _MAX_ANSWERS:
+                self._answers += 1
+                self._post(Packet(Kind.ANSWER, self._local.number, self._unused + theirs), source)
+            return
+        if echo != self._unused:
+            raise BadDatagram("replayed")
+        if self.channel:
+            self._end(now, mutual=True)
+        self._mine, self._theirs = echo, theirs
+        self._unused = self._local.rng.randbytes(NONCE_BYTES)
+        rtt_s = now - self._knocked_at if kind == Kind.ANSWER else 0.0
+        self.channel = Channel(Link(self.name, self.cost), min(rtt_s, self._local.tuning.ping_s))
+        self.state, self.address, self._confirmed = "up", source, False
+        self._heard_at = self._knock_at = self.deadline = now
+        self._local.opened(self.channel.link)
+
+    def expire(self, now: float) -> None:
+        """Bring `state` up to date."""
+        dead_s = self._local.tuning.dead_s
+        if self.channel and now >= self._heard_at + dead_s:
+            self._time_out(now)
+        if self.channel or (self.state == "starting" and now < self._heard_at + dead_s):
+            return
+        if now < self._damper.until:
+            self.state = "damped"
+        else:
+            self.state = "one-way" if now < self._called_at + dead_s else "down"
+
+    def send(self, now: float, *, hello: bool) -> None:
+        """Post whatever is due, in at most one datagram."""
+        self._answers = 0
+        channel, tuning = self.channel, self._local.tuning
+        if channel is None:
+            self._call(now)
+            return
+        ping_at = self._knock_at
+        if self._confirmed:
+            ping_at = max(ping_at, self._heard_at + tuning.suspect_s)
+        if now >= ping_at:
+            self._knock_at = ping_at = now + max(tuning.ping_s, channel.rtt_s / 2)
+            # The first datagram of a session needs no hurried reply: one is on its way anyhow.
+            self._write(channel, Kind.PING if now > self._heard_at else Kind.DATA, now)
+        elif hello or now >= channel.ack_at or now >= channel.repeat_at or channel.has_news():
+            self._write(channel, Kind.DATA, now)
+        dead_at = self._heard_at + tuning.dead_s
+        self.deadline = min(ping_at, dead_at, channel.ack_at, channel.repeat_at)
+
+    def leave(self, now: float) -> None:
+        if self.channel:
+            self._write(self.channel, Kind.BYE, now)
+            self._end(now, mutual=False)
+
+    def _call(self, now: float) -> None:
+        tuning = self._local.tuning
+        if now >= self._knock_at:
+            self._knocks += 1
+            self._knocked_at = now
+            self._knock_at = now + min(tuning.ping_s * self._knocks, tuning.hello_s)
+            if now >= self._damper.until:
+                nonces = self._unused + bytes(NONCE_BYTES)
+                for address in dict.fromkeys((self._hint, self.address)):
+                    self._post(Packet(Kind.OPEN, self._local.number, nonces), address)
+        self.deadline = self._knock_at
+        if self.state == "starting":
+            self.deadline = min(self.deadline, self._heard_at + tuning.dead_s)
+
+    def _time_out(self, now: float) -> None:
+        self._damper.flapped(self._local.tuning, now)
+        self.leave(now)  # if only its direction is broken, the neighbour learns it at once
+
+    def _end(self, now: float, *, mutual: bool) -> None:
+        assert self.channel
+        link, self.channel, self.state = self.channel.link, None, "down"
+        link.up = False
+        self._knocks, self._knock_at, self.deadline = 0, now, now
+        self._local.ended(link, mutual, now)
+
+    def _short(self) -> int:
+        return (self._mine[0] ^ self._theirs[0]) & 0x7F
+
+    def _write(self, channel: Channel, kind: int, now: float) -> None:
+        session = self._short() if self._confirmed else self._mine + self._theirs
+        self._post(channel.write(kind, self._local.number, session, now), self.address)
+
+    def _post(self, packet: Packet, address: Address | None) -> None:
+        if address is not None:
+            session = packet.session
+            nonces = session if isinstance(session, bytes) else self._mine + self._theirs
+            datagram = self._local.keys.seal(self._outward + nonces, wire.encode(packet))
+            self._local.outbox.append((address, datagram))

@@ -1,0 +1,129 @@
+"""The next hops in use, which follow the flows but never form a loop.
+
+Each node announces a rank; sinks have rank 0. A node's *floor* is the lowest rank that a neighbour
+may still believe it has. It forwards only to neighbours that rank below its floor, names breaking
+ties, so floors fall along every route. To use a higher neighbour it raises its rank, and its floor
+follows once every neighbour has accepted the raise.
+
+A neighbour that forwards to it holds that acceptance back until its own floor is high enough, so
+routes move without a gap. Losing the last next hop is a raise to `NO_ROUTE`: it completes only when
+all nodes behind have moved away or lost their route too, so there is no counting to infinity.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from agent.protocol.state import NO_ROUTE, Link
+from agent.protocol.tuning import Tuning
+
+# Room between a node's first rank and its next hop's, so that most raises stop at one node.
+_STRIDE = 16
+
+
+class Routes:
+    def __init__(self, name: str, tuning: Tuning) -> None:
+        self._name = name
+        self._tuning = tuning
+        self._rank = NO_ROUTE
+        self._believed: dict[Link, int] = {}
+        self._quarantine: dict[str, tuple[int, float]] = {}  # name: rank it may believe, until
+        self._stranded_by: Iterable[Link] = ()
+        self._grace_until = math.inf
+        self.wanted: Mapping[Link, int] = {}
+        self.hops: Mapping[Link, int] = {}
+        self.steady = False
+        self.deadline = math.inf
+
+    def restarted(self, neighbours: Iterable[str], now: float) -> None:
+        """Neighbours may still route through this node's last start, whose rank is forgotten."""
+        self._quarantine = dict.fromkeys(neighbours, (1, now + self._tuning.quarantine_s))
+
+    def opened(self, link: Link) -> None:
+        self._believed[link] = NO_ROUTE
+        self._quarantine.pop(link.name, None)
+
+    def ended(self, link: Link, mutual: bool, now: float) -> None:
+        believed = self._believed.pop(link)
+        could_use_me = believed < NO_ROUTE and not self._below(link, believed)
+        if could_use_me and not mutual:
+            self._quarantine[link.name] = (believed, now + self._tuning.quarantine_s)
+
+    def update(self, now: float, *, sink: bool) -> None:
+        floor = self._floor(now)
+        wanted = {} if sink else {k: v for k, v in self.wanted.items() if _eligible(k)}
+        hops = {} if sink else self._choose(wanted, floor, now)
+        if sink or hops or floor == NO_ROUTE:
+            self._stranded_by = ()
+        elif self.hops:
+            self._stranded_by = self.hops
+        self.hops = hops
+        self._rerank(wanted, floor, sink=sink)
+
+        self.steady = self._grace_until == math.inf and (not wanted or hops == wanted)
+        floor = min(floor, self._rank)
+        for link in self._believed:
+            said, heard = link.said, link.heard
+            if self._rank > said.rank:
+                said.raises += 1
+            said.rank = self._rank
+            self._believed[link] = min(self._believed[link], self._rank)
+            leaning = link in self._stranded_by or (link in hops and not self._below(link, floor))
+            if not leaning:
+                said.accepted = heard.raises
+            said.released = heard.closed and link not in hops
+            if heard.accepted != said.raises:
+                self.steady = False
+        if floor < self._rank and not hops:
+            self.steady = False
+        self.deadline = min([self._grace_until, *(end for _, end in self._quarantine.values())])
+
+    def _floor(self, now: float) -> int:
+        if self._quarantine:
+            self._quarantine = {k: held for k, held in self._quarantine.items() if now < held[1]}
+        for link in self._believed:
+            if link.heard.accepted == link.said.raises:
+                self._believed[link] = link.said.rank
+        held = (rank for rank, _ in self._quarantine.values())
+        return min([self._rank, *self._believed.values(), *held])
+
+    def _below(self, link: Link, floor: int) -> bool:
+        rank = link.heard.rank
+        return rank < floor or (rank == floor < NO_ROUTE and link.name < self._name)
+
+    def _choose(self, wanted: Mapping[Link, int], floor: int, now: float) -> Mapping[Link, int]:
+        def safe(link: Link) -> bool:
+            if link in self.hops and link.said.accepted != link.heard.raises:
+                return link.up and link.heard.rank < NO_ROUTE  # its floor waits for us
+            return link.up and self._below(link, floor)
+
+        grace_until, self._grace_until = self._grace_until, math.inf
+        allowed = {link: weight for link, weight in wanted.items() if safe(link)}
+        if allowed and len(allowed) == len(wanted):
+            return allowed
+        present = {link: weight for link, weight in self.hops.items() if safe(link)}
+        if kept := {link: weight for link, weight in present.items() if link.capacity}:
+            return kept
+        if allowed:
+            return allowed
+        if spare := [link for link in self._believed if link.capacity and safe(link)]:
+            return {min(spare, key=lambda link: (link.heard.rank, link.cost.slope(0))): 1}
+        # A neighbour that has closed still forwards for a moment, while the flows find a way.
+        if present and now < grace_until:
+            self._grace_until = min(grace_until, now + self._tuning.grace_s)
+            return present
+        return {}
+
+    def _rerank(self, wanted: Mapping[Link, int], floor: int, *, sink: bool) -> None:
+        if sink or not self.hops:
+            self._rank = 0 if sink else NO_ROUTE
+        elif self._rank == NO_ROUTE:
+            highest = max(link.heard.rank for link in self.hops)
+            self._rank = min(highest + _STRIDE, NO_ROUTE - 1)
+        elif floor == self._rank:  # one raise at a time, or a chase could keep any from finishing
+            above = [k.heard.rank for k in (*self.hops, *wanted) if not self._below(k, floor)]
+            if above:
+                self._rank = min(max(above) + 1, NO_ROUTE - 1)
+
+
+def _eligible(link: Link) -> bool:
+    return link.up and link.capacity > 0 and link.heard.rank < NO_ROUTE

@@ -1,0 +1,55 @@
+"""Every timer and threshold of the protocol, each with its reason."""
+
+from dataclasses import dataclass
+
+# Acknowledgements wait this long for a datagram that goes the same way.
+MIN_ACK_DELAY_S = 0.010
+# uvloop's clock has whole milliseconds, so shorter round trips cannot be measured.
+MIN_RTT_S = 0.002
+# A node computes at most twice a round trip; this bounds that pause on very slow links.
+MAX_PACE_S = 0.050
+
+# A link may time out this often in quick succession before it is held down.
+FREE_FLAPS = 2.5
+
+# Delivery ratios average over this many datagrams: the noise is then a quarter of the hysteresis.
+ETX_WINDOW = 128
+ETX_HYSTERESIS = 0.15
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    hello_s: float = 1.0
+    measure_etx: bool = False
+
+    @property
+    def suspect_s(self) -> float:
+        """Silence after which a hello counts as missed, and pings begin."""
+        return 1.25 * self.hello_s
+
+    @property
+    def ping_s(self) -> float:
+        """Thirty pings fit before `dead_s`: at 30% loss each way, all fail once in 10**9."""
+        return self.hello_s / 25
+
+    @property
+    def dead_s(self) -> float:
+        return 2.5 * self.hello_s
+
+    @property
+    def quarantine_s(self) -> float:
+        """How long a neighbour that cannot hear us may go on routing through us."""
+        return self.dead_s + self.hello_s / 2
+
+    @property
+    def grace_s(self) -> float:
+        """How long a neighbour that has closed stays the next hop of last resort."""
+        return self.hello_s
+
+    @property
+    def flap_half_life_s(self) -> float:
+        return 60 * self.hello_s
+
+    @property
+    def max_hold_down_s(self) -> float:
+        return 60 * self.hello_s

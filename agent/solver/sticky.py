@@ -1,0 +1,269 @@
+"""The agents' min-sum update: PLC messages cut down to a few slopes, with a pull to stay put.
+
+A message describes a cost of one link's flow around a *centre*, its sender's own choice. It has
+three slopes of one unit on each side, then one for each block of doubling length:
+
+    (centre, reach, exponent, lowest slope, rise to the next, rise to the next, ...)
+
+It covers flows from 0 to `centre + reach`. Slopes are whole multiples of `2 ** exponent`.
+
+This stage only looks for a good flow to start from, so it may round and use floats.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate
+from operator import sub
+from typing import NamedTuple, TypeAlias
+
+from agent.solver.costs import SCALE, Convex, Steps
+
+Message: TypeAlias = tuple[int, ...]
+# A slope, the number of units it holds for, and the index of the link they belong to.
+_Piece: TypeAlias = tuple[float, int, int]
+
+MAX_UNITS = (1 << 32) - 1
+_MAX_BLOCKS = 16
+_MAX_QUANTA = 1 << 30
+_OWN = -1
+
+
+class Side(NamedTuple):
+    """One of a node's links, as its update sees it."""
+
+    heard: Message | None  # None: nothing yet, which reads as no cost
+    choice: int
+    pull: float  # the price of each unit by which the flow leaves `choice`
+    cost: Steps | None = None  # for a link out of the node
+
+
+class Update(NamedTuple):
+    inward: list[Message]
+    outward: list[Message]
+
+
+@lru_cache(maxsize=1024)
+def _blocks(units: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The widths and the middles of the blocks that cover so many units, nearest first."""
+    widths: list[int] = []
+    left, width = units, 1
+    # Very many units take longer strides, so that a message has a bounded size.
+    growth = 2 if units < 1 << (_MAX_BLOCKS - 3) else 6
+    while left > 0:
+        widths.append(min(width, left))
+        left -= width
+        width *= growth if len(widths) >= 3 else 1
+    middles = (end - width / 2 for end, width in zip(accumulate(widths), widths, strict=True))
+    return tuple(widths), tuple(middles)
+
+
+@lru_cache(maxsize=4096)
+def _widths(centre: int, reach: int) -> tuple[int, ...]:
+    return _blocks(centre)[0][::-1] + _blocks(reach)[0]
+
+
+def well_formed(message: Message) -> bool:
+    if len(message) < 3:
+        return False
+    centre, reach, exponent = message[:3]
+    return (
+        0 <= centre <= MAX_UNITS
+        and 0 <= reach <= MAX_UNITS
+        and -200 <= exponent <= 200
+        and len(message) == 3 + len(_widths(centre, reach))
+        and max(map(abs, message[3:]), default=0) <= 2 * _MAX_QUANTA
+    )
+
+
+def convex(message: Message) -> bool:
+    return min(message[4:], default=0) >= 0
+
+
+def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
+    """What the links' other ends ask for each unit, with the link's cost and the pull added."""
+    pieces: list[_Piece] = []
+    add = pieces.append
+    for index, (heard, choice, pull, cost) in enumerate(sides):
+        if heard is None:
+            heard = (0, spare, 0) + (0,) * len(_widths(0, spare))
+        quantum, start, extra = 2.0 ** heard[2], 0, 0.0
+        capacity = cost.capacity if cost else MAX_UNITS
+        lanes = cost if cost and len(cost.pieces) > 1 else None
+        if cost:
+            extra = cost.slope(0) / SCALE
+        for quanta, width in zip(accumulate(heard[3:]), _widths(heard[0], heard[1]), strict=True):
+            if start + width > capacity and (width := capacity - start) <= 0:
+                break
+            if lanes:
+                extra = lanes.slope(start + width // 2) / SCALE
+            slope = quanta * quantum + extra
+            if start >= choice:
+                add((slope + pull, width, index))
+            elif start + width <= choice:
+                add((slope - pull, width, index))
+            else:
+                add((slope - pull, choice - start, index))
+                add((slope + pull, start + width - choice, index))
+            start += width
+    pieces.sort()
+    return pieces
+
+
+def _best_load(supply: list[_Piece], demand: list[_Piece], penalty: Convex) -> int:
+    """The load up to which one more unit in, across and out still lowers the cost."""
+    load = i = j = 0
+    supplied = demanded = 0
+    while load < penalty.capacity and i < len(supply) and j < len(demand):
+        end = min(supplied + supply[i][1], demanded + demand[j][1], penalty.capacity)
+        worth = -(supply[i][0] + demand[j][0]) * SCALE
+        if penalty.slope(end - 1) >= worth:
+            while load < end:
+                middle = (load + end) // 2
+                load, end = (middle + 1, end) if penalty.slope(middle) < worth else (load, middle)
+            break
+        load = end
+        if end == supplied + supply[i][1]:
+            i, supplied = i + 1, end
+        if end == demanded + demand[j][1]:
+            j, demanded = j + 1, end
+    return load
+
+
+def _split(pieces: list[_Piece], load: int) -> tuple[list[_Piece], list[_Piece]]:
+    """The costs of giving up the units in use, and of taking on others; each cheapest first."""
+    used: list[_Piece] = []
+    for position, (slope, width, index) in enumerate(pieces):
+        if width > load:
+            if load:
+                used.append((-slope, load, index))
+            return used[::-1], [(slope, width - load, index), *pieces[position + 1 :]]
+        used.append((-slope, width, index))
+        load -= width
+    return used[::-1], []
+
+
+def _across(pieces: list[_Piece], penalty: Convex, load: int, step: int, most: int) -> list[_Piece]:
+    """The same pieces seen from the node's other side: the load moves by `step` with each unit."""
+    result: list[_Piece] = []
+    done = 0
+    for slope, width, _ in pieces:
+        end = min(done + width, most)
+        while done < end:
+            block = min(end - done, 1 + done // 3)
+            middle = done + block // 2
+            extra = penalty.slope(load + middle) if step > 0 else -penalty.slope(load - 1 - middle)
+            result.append((slope + extra / SCALE, block, _OWN))
+            done += block
+        if done == most:
+            break
+    return result
+
+
+class _Merged:
+    """Sorted pieces that any one link's own can be left out of, without sorting again."""
+
+    __slots__ = ("_ends", "_own", "_slopes")
+
+    def __init__(self, pieces: list[_Piece]) -> None:
+        pieces.sort()
+        self._slopes = [piece[0] for piece in pieces]
+        self._ends = [0, *accumulate([piece[1] for piece in pieces])]
+        self._own: dict[int, list[tuple[int, int]]] = {}
+        for (_, width, index), start in zip(pieces, self._ends, strict=False):
+            if index != _OWN:
+                self._own.setdefault(index, []).append((start, width))
+
+    def without(self, index: int, units: int) -> tuple[int, list[float]]:
+        """How many of `units` the others cover, and the slope in the middle of each block."""
+        ends, slopes, own = self._ends, self._slopes, self._own.get(index)
+        if own is None:
+            units = min(units, ends[-1])
+            return units, [slopes[bisect_right(ends, at) - 1] for at in _blocks(units)[1]]
+        units = min(units, ends[-1] - sum([width for _, width in own]))
+        found, skipped, passed = [], 0, 0
+        for middle in _blocks(units)[1]:
+            while passed < len(own) and own[passed][0] <= middle + skipped:
+                skipped += own[passed][1]
+                passed += 1
+            found.append(slopes[bisect_right(ends, middle + skipped) - 1])
+        return units, found
+
+
+def _messages(
+    sides: Sequence[Side],
+    used: list[_Piece],
+    more: _Merged,
+    less: _Merged,
+    spare: int,
+    exponent: int,
+) -> list[Message]:
+    choices = [0] * len(sides)
+    for _, width, index in used:
+        if index != _OWN:
+            choices[index] += width
+    per_quantum = 2.0**-exponent
+    messages: list[Message] = []
+    for index, (_, _, pull, cost) in enumerate(sides):
+        choice = choices[index]
+        room = (cost.capacity if cost else MAX_UNITS) - choice
+        reach, above = more.without(index, min(room, choice + spare))
+        slopes = [slope + pull for slope in above]
+        if choice:
+            slopes[:0] = [-slope - pull for slope in reversed(less.without(index, choice)[1])]
+        if cost and len(cost.pieces) == 1:
+            extra = cost.pieces[0][0] / SCALE
+            slopes = [slope + extra for slope in slopes]
+        elif cost:
+            widths = _widths(choice, reach)
+            middles = [end - 1 - w // 2 for end, w in zip(accumulate(widths), widths, strict=True)]
+            slopes = [s + cost.slope(at) / SCALE for s, at in zip(slopes, middles, strict=True)]
+        quanta = sorted([round(slope * per_quantum) for slope in slopes])
+        if quanta and (quanta[0] < -_MAX_QUANTA or quanta[-1] > _MAX_QUANTA):
+            quanta = [max(-_MAX_QUANTA, min(q, _MAX_QUANTA)) for q in quanta]
+        messages.append((choice, reach, exponent, *map(sub, quanta, [0, *quanta])))
+    return messages
+
+
+def update(
+    inward: Sequence[Side],
+    outward: Sequence[Side] | None,
+    *,
+    rate: int,
+    penalty: Convex,
+    spare: int,
+    resolution: float,
+) -> Update:
+    """One node's messages for all its links, in O(d log d). A sink has `outward` None.
+
+    The centres of the messages are the node's choice: the flows that are best by what it has heard.
+    Each message reaches `spare` units past twice its centre, and is exact to about `resolution`.
+    """
+    exponent = max(-200, min(200, math.floor(math.log2(resolution))))
+    supply = _pieces(inward, spare)
+    if rate:  # worth as much as a message can say
+        supply.insert(0, (-_MAX_QUANTA * 2.0**exponent, rate, _OWN))
+        supply.sort()
+    demand = [(0.0, MAX_UNITS, _OWN)] if outward is None else _pieces(outward, spare)
+    load = min(_best_load(supply, demand, penalty), MAX_UNITS // 2)
+    in_used, in_free = _split(supply, load)
+    out_used, out_free = _split(demand, load)
+    rise = min(penalty.capacity - load, load + spare)
+
+    def answer(
+        sides: Sequence[Side],
+        used: list[_Piece],
+        free: list[_Piece],
+        far_used: list[_Piece],
+        far_free: list[_Piece],
+    ) -> list[Message]:
+        # One more unit on a link either raises the load or displaces a unit on its own side.
+        more = _Merged(_across(far_free, penalty, load, 1, rise) + used)
+        less = _Merged(_across(far_used, penalty, load, -1, load) + free if load else [])
+        return _messages(sides, used, more, less, spare, exponent)
+
+    return Update(
+        answer(inward, in_used, in_free, out_used, out_free),
+        answer(outward or (), out_used, out_free, in_used, in_free),
+    )
