@@ -15,6 +15,7 @@ from coordinator.topology.model import Topology
 LINK_NETWORKS = {4: IPv4Network("10.1.0.0/16"), 6: IPv6Network("fd00:1::/64")}
 OWN_NETWORKS = {4: IPv4Network("10.2.0.0/16"), 6: IPv6Network("fd00:2::/64")}
 SERVICE_ADDRESS = {4: "10.3.0.1", 6: "fd00:3::1"}  # every sink has it
+MAX_NODES = 1_000  # each takes a process as well
 
 # A new namespace copies its IPv4 settings from the host. Start as a stock, quiet machine instead.
 _SETTINGS = {
@@ -61,6 +62,10 @@ class Mesh:
 
     def wire(self, topology: Topology) -> None:
         """Add the nodes and links that are not there yet."""
+        if len(topology.nodes) > MAX_NODES:
+            raise InputError(
+                f"the netns testbed holds at most {MAX_NODES:,} nodes, not {len(topology.nodes):,}"
+            )
         for node in topology.nodes:
             if node.id not in self.hosts:
                 host = self.hosts[node.id] = Host(len(self.hosts) + 1)

@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +40,20 @@ def missing() -> str | None:
 
 
 def join(path: str) -> None:
-    """Move the calling thread, for good, into the namespace that has this `Namespace.path`."""
+    """Move the calling thread, for good, into the namespace at this path."""
     with Path(path).open("rb") as handle:
         _libc("setns", handle.fileno(), _CLONE_NEWNET)
+
+
+@contextmanager
+def entered(path: str) -> Iterator[None]:
+    """Sockets, threads and processes made in this block belong to the namespace and stay there.
+
+    Never await in the block: other tasks of this thread would run in the namespace too.
+    """
+    with _returning():
+        join(path)
+        yield
 
 
 class Namespace:
@@ -55,15 +66,8 @@ class Namespace:
     def close(self) -> None:
         self._handle.close()
 
-    @contextmanager
-    def entered(self) -> Iterator[None]:
-        """Sockets, threads and processes made in this block belong to the namespace and stay there.
-
-        Never await in the block: other tasks of this thread would run in the namespace too.
-        """
-        with _returning():
-            join(self.path)
-            yield
+    def entered(self) -> AbstractContextManager[None]:
+        return entered(self.path)
 
     def popen(self, *command: str, **options: Any) -> "subprocess.Popen[str]":
         with self.entered():
