@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 from agent.errors import InputError
-from coordinator.topology.notes import Notes
 from coordinator.topology.values import Record
 
 SOURCE = ("source", "src", "from")
@@ -23,12 +22,12 @@ NODE_KEYS = frozenset(
 LINK_KEYS = frozenset(("capacity", "directed", "key", "id")).union(SOURCE, TARGET, COST)
 
 
-def node_fields(record: Record, rate_from: str | None, notes: Notes) -> dict[str, Any]:
+def node_fields(record: Record, rate_from: str | None) -> dict[str, Any]:
     """The fields of a `Node` that this record gives."""
     fields: dict[str, Any] = {
         "label": record.text(*LABEL) or None,
         "sink": _is_sink(record),
-        "rate": _rate(record, rate_from, notes),
+        "rate": _amount(record, rate_from or "rate"),
         "capacity": capacity(record),
         "drained": record.flag("drained"),
         "slopes": _slopes(record),
@@ -37,10 +36,16 @@ def node_fields(record: Record, rate_from: str | None, notes: Notes) -> dict[str
     return {key: value for key, value in fields.items() if value is not None} | _position(record)
 
 
-def capacity(record: Record) -> int | None:
-    if "capacity" not in record.values or record.number("capacity") == math.inf:
+def capacity(record: Record) -> float | None:
+    limit = _amount(record, "capacity")
+    return None if limit == math.inf else limit
+
+
+def _amount(record: Record, key: str) -> float | None:
+    if key not in record.values:
         return None
-    return record.count("capacity")
+    amount = record.amount(key)
+    return int(amount) if amount.is_integer() else amount
 
 
 def _is_sink(record: Record) -> bool | None:
@@ -49,17 +54,6 @@ def _is_sink(record: Record) -> bool | None:
     with suppress(InputError):  # in Freifunk maps it is no flag but the gateway that a node uses
         return record.flag("gateway")
     return None
-
-
-def _rate(record: Record, rate_from: str | None, notes: Notes) -> int | None:
-    key = rate_from or "rate"
-    if key not in record.values:
-        return None
-    number = record.number(key)
-    if rate_from and 0 < number < math.inf and not number.is_integer():
-        notes.count("rates rounded up to whole units", record.place)
-        return math.ceil(number)
-    return record.count(key)
 
 
 def _slopes(record: Record) -> list[float] | None:

@@ -6,7 +6,7 @@ from pydantic import ConfigDict, model_validator
 
 from agent.errors import InputError
 from agent.table import Alpha, Capacity, Cost, Frozen, NodeId, Rate, Share, Slopes, Weight
-from coordinator.topology.errors import show, validate
+from agent.validation import show, validate
 from coordinator.topology.model import Link, Node, Topology
 
 _SETTABLE = {

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from agent.errors import InputError
-from coordinator.topology.errors import show
+from agent.validation import show
 from coordinator.topology.text import Source, naming, read_text
 
-_JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')
+_JSON = re.compile(r'\s*+(?:\{\s*+["}/]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')
 _TOML = re.compile(
-    r"""(?:\s*+#.*+)*+\s*+(?:\[\[?[\w."' -]++\]\]? *+(?:#|$)|[\w."'-]++ *+=)""", re.M
+    r"""(?:\s*+#.*+)*+\s*+(?:\[\[?[\w."' -]++\]\]? *+(?:#|$)|[\w."'-]++ *+=(?![,;|]|\t$))""", re.M
 )
 _YAML = re.compile(
     r"""^ *+["']?[\w-]++["']? *+: *+(?:[\[{&]|(?:#.*+)?\n(?:\s*+#.*+\n)*+\n*+[ -])|\A\s*+\{""", re.M
@@ -49,6 +49,10 @@ def _parse_json(text: str) -> Any:
         reason = error.msg.removesuffix(" at").removesuffix(" starting")
         if error.pos >= len(text.rstrip()):
             reason = "the file is cut short"
+        elif text.startswith(("//", "/*", "#"), error.pos):
+            reason = "it allows no comments, though YAML and TOML do"
+        elif text[error.pos] in "]}" and text[: error.pos].rstrip().endswith(","):
+            reason = "a comma follows the last item"
         raise InputError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {reason}"
         ) from None

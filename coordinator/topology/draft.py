@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from agent.errors import InputError
+from agent.validation import show, validate
 from coordinator.topology import attributes
-from coordinator.topology.errors import show, validate
 from coordinator.topology.model import Link, Node, check_size
 from coordinator.topology.notes import Notes
 from coordinator.topology.values import Record
@@ -54,9 +54,10 @@ class Draft:
 
     def add_node(self, name: str, record: Record, *, amend: bool = False) -> None:
         """With `amend`, the record's values replace those that the node has."""
-        self._sift(record, self.node_keys)
         record.place = f"node {show(name)}"
-        fields = attributes.node_fields(record, self.reading.rate_from, self.notes)
+        self._sift(record, self.node_keys)
+        fields = attributes.node_fields(record, self.reading.rate_from)
+        self._make_whole(fields, record.place)
         validate(Node, {"id": name, **fields}, record.place)
         online = record.flag(*attributes.ONLINE) is not False
         if name not in self.nodes or amend:
@@ -76,10 +77,12 @@ class Draft:
         record.place += f" ({show(source)} -> {show(target)})"
         if cost is None or (self.reading.cost_from and cost < math.inf):
             cost = self._cost(record)
-        capacity = attributes.capacity(record)
-        if self.strict or cost != math.inf:
-            fields = {"source": source, "target": target, "cost": cost, "capacity": capacity}
-            validate(Link, fields, record.place)
+        limit = {"capacity": attributes.capacity(record)}
+        self._make_whole(limit, record.place)
+        # A broken link has no cost to check, but the native format knows no broken links.
+        checked = cost if self.strict or cost != math.inf else 1
+        fields = {"source": source, "target": target, "cost": checked, **limit}
+        capacity = validate(Link, fields, record.place).capacity
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
         self.links.append(Listed(source, target, cost, capacity, directed, record.place))
@@ -99,6 +102,20 @@ class Draft:
         for key in self.reading.ignore:
             record.values.pop(key, None)
         seen.update(dict.fromkeys(record.values))
+        for key in record.blank:
+            if key in ("w", "alpha", "rate"):
+                self.notes.count("empty values read as the default", f"{key} of {record.place}")
+
+    def _make_whole(self, fields: dict[str, Any], place: str) -> None:
+        """Other tools' amounts, such as 155.52 Mbit/s, need not be whole. Ours must be."""
+        rate, capacity = fields.get("rate"), fields.get("capacity")
+        lenient = self.reading.rate_from or not self.strict
+        if isinstance(rate, float) and 0 < rate < math.inf and lenient:
+            fields["rate"] = math.ceil(rate)
+            self.notes.count("rates rounded up to whole units", place)
+        if isinstance(capacity, float) and capacity > 1 and not self.strict:
+            fields["capacity"] = math.floor(capacity)
+            self.notes.count("capacities rounded down to whole units", place)
 
     def _cost(self, record: Record) -> float:
         chosen = self.reading.cost_from

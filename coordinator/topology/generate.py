@@ -8,7 +8,7 @@ from itertools import pairwise, product
 from typing import TypedDict, Unpack
 
 from agent.errors import InputError
-from coordinator.topology.errors import validate
+from agent.validation import validate
 from coordinator.topology.model import Link, Node, Topology, check_size
 
 Point = tuple[float, float]
@@ -113,11 +113,14 @@ def _within(points: Sequence[Point], radius: float) -> list[Pair]:
 
 
 def _largest_part(count: int, pairs: Sequence[Pair]) -> set[int]:
-    import networkx as nx  # slow to import, and only a field needs it
-
-    graph: nx.Graph[int] = nx.empty_graph(count)
-    graph.add_edges_from(pairs)
-    return max(nx.connected_components(graph), key=len)
+    parts = [{i} for i in range(count)]  # members of one part share one set
+    for a, b in pairs:
+        if parts[a] is not parts[b]:
+            smaller, larger = sorted((parts[a], parts[b]), key=len)
+            larger |= smaller
+            for i in smaller:
+                parts[i] = larger
+    return max(parts, key=len)
 
 
 def _build(

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+from agent.validation import validate
 from coordinator.topology import formats, tidy
 from coordinator.topology.draft import Draft, Reading
-from coordinator.topology.errors import validate
 from coordinator.topology.model import Topology
 from coordinator.topology.text import Source, naming, read_text
 from coordinator.topology.values import plain_key

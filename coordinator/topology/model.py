@@ -25,7 +25,7 @@ from agent.table import (
     Table,
     Weight,
 )
-from coordinator.topology.errors import show, suggestion
+from agent.validation import show, suggestion
 
 MAX_NODES = 50_000
 MAX_LINKS = 1_000_000

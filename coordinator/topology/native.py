@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from agent.errors import InputError
-from coordinator.topology.errors import show, validate
+from agent.validation import show, validate
 from coordinator.topology.model import Node, Topology
 
 VERSION = 1  # written as graph.fairhop

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from agent.errors import InputError
-from coordinator.topology.errors import show
+from agent.validation import show
 
 MAX_DEPTH = 100
 MAX_ALIASED_VALUES = 1_000_000

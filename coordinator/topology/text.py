@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from agent.errors import InputError
-from coordinator.topology.errors import show
+from agent.validation import show
 
 Source = str | os.PathLike[str]
 

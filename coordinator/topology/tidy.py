@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from agent.errors import InputError
+from agent.validation import show, suggestion, validate
 from coordinator.topology.draft import Draft, Listed
-from coordinator.topology.errors import show, suggestion, validate
 from coordinator.topology.model import Link, Topology, check_size
 from coordinator.topology.values import loosely, node_id
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.table import MAX_ID_LENGTH
-from coordinator.topology.errors import show
+from agent.validation import show
 from coordinator.topology.model import UNPRINTABLE
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0"), True) | dict.fromkeys(
@@ -23,16 +23,19 @@ _COMMA_FRACTION = re.compile(r"[+-]?(?:\d+|\d{1,3}(?:[.\s]\d{3})+),\d+(?:[eE][+-
 class Record:
     """One node's or link's attributes. Keys match in any letter case; empty values are absent."""
 
-    def __init__(self, data: object, place: str, *, decimal_comma: bool = False) -> None:
+    def __init__(self, data: object, place: str, *, decimal: str | None = ".") -> None:
+        """`decimal` is the file's decimal mark; None where a spreadsheet may have used either."""
         if not isinstance(data, Mapping):
             raise InputError(f"{place} should hold keys and values, not {show(data)}")
         self.place = place
-        self._decimal_comma = decimal_comma
+        self._decimal = decimal
+        self.blank: list[str] = []
         self.values: dict[str, Any] = {}
         for spelling, value in data.items():
             key = plain_key(spelling)
-            absent = value is None or (isinstance(value, str) and not value.strip())
-            if not absent and (key == spelling or key not in self.values):
+            if value is None or (isinstance(value, str) and not value.strip()):
+                self.blank.append(key)
+            elif key == spelling or key not in self.values:
                 self.values[key] = value
 
     def first(self, *keys: str) -> str | None:
@@ -83,16 +86,11 @@ class Record:
             pass
         raise self.error(key, "which is not a number")
 
-    def count(self, key: str) -> int:
-        """A whole number of units."""
-        if _ONE_GROUP.fullmatch(str(self.values[key]).strip()) and isinstance(
-            self.values[key], str
-        ):
+    def amount(self, key: str) -> float:
+        """A number of units. These run into thousands, so 1.000 may not be one."""
+        if self._decimal != "." and _ONE_GROUP.fullmatch(str(self.values[key])):
             raise self._ambiguous(key)
-        number = self.number(key)
-        if not number.is_integer():
-            raise self.error(key, "but it must be a whole number")
-        return int(number)
+        return self.number(key)
 
     def items(self, key: str) -> list[Any]:
         value = self.values.get(key, [])
@@ -105,7 +103,7 @@ class Record:
 
     def _with_decimal_point(self, key: str, text: str) -> str:
         if _ONE_GROUP.fullmatch(text):
-            if ("," in text) != self._decimal_comma:
+            if ("," in text) != (self._decimal == ","):
                 raise self._ambiguous(key)
         elif grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
@@ -114,7 +112,7 @@ class Record:
         return text.replace(",", ".")
 
     def _ambiguous(self, key: str) -> InputError:
-        reason = "which is ambiguous; write it with a decimal point and no thousands separator"
+        reason = "which may mean thousands or a fraction; write it as in 1200 or 1.2"
         return self.error(key, reason)
 
 
@@ -131,7 +129,7 @@ def node_id(value: object, place: str) -> str:
         value = "(" + ", ".join(map(str, value)) + ")"
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{place}: {show(value)} cannot be a node's id")
-    name = unicodedata.normalize("NFC", str(value)).strip()
+    name = unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip()
     if UNPRINTABLE.search(name):
         raise InputError(f"{place}: the id {show(name)} holds a control character")
     if not 0 < len(name) <= MAX_ID_LENGTH:

@@ -1,8 +1,8 @@
 """containerlab's topology files. Only names and wiring are read."""
 
 from agent.errors import InputError
+from agent.validation import show
 from coordinator.topology.draft import Draft
-from coordinator.topology.errors import show
 from coordinator.topology.values import Record, node_id
 
 _OUTSIDE = ("host", "mgmt-net", "macvlan")

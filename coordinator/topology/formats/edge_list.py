@@ -9,7 +9,7 @@ from agent.errors import InputError
 from coordinator.topology.attributes import COST, SOURCE, TARGET
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats import k7, tables
-from coordinator.topology.formats.tables import Row, Table
+from coordinator.topology.formats.tables import NUMBER, Row, Table
 from coordinator.topology.values import Record
 
 _END_COLUMNS = [
@@ -20,8 +20,7 @@ _END_COLUMNS = [
     (("fromnodeid",), ("tonodeid",)),
 ]
 _BY_POSITION = ["source", "target", "cost", "capacity"]
-_NUMBER = re.compile(r"[+-]?[\d.,]+(?:e[+-]?\d+)?|[+-]?(?:nan|inf)|\{.*", re.IGNORECASE)
-_SPACED = re.compile(r"\s*[^\s,]+\s+[^\s,]+\s+[\d{]")  # any comma comes after the two ends
+_OTHER_HEADERS = (["u", "v"], ["start", "end"], ["tail", "head"])
 
 
 def read(text: str, draft: Draft) -> None:
@@ -50,7 +49,8 @@ def _ends(columns: list[str]) -> dict[str, str]:
 
 
 def _without_header(text: str, draft: Draft) -> Table:
-    rows = (row for row in tables.split(text, _separator(text)) if not row.is_comment)
+    separator = _separator(text)
+    rows = (row for row in tables.split(text, separator) if not row.is_comment)
     sample = list(islice(rows, 1000))
     if not sample or all(len(row.cells) < 2 for row in sample):
         raise InputError("it is in no known format, and no line names the two ends of a link")
@@ -72,18 +72,24 @@ def _without_header(text: str, draft: Draft) -> Table:
     else:
         columns = _BY_POSITION[: max(len(row.cells) for row in sample)]
         draft.notes.say(f"there is no header, so the columns are read as {', '.join(columns)}")
-    return tables.table(list(columns), chain(sample, rows), draft.notes)
+    return tables.table(list(columns), chain(sample, rows), separator, draft.notes)
 
 
 def _separator(text: str) -> str:
-    lines = [line for line in text[:50_000].split("\n") if line.strip() and line[0] not in "#%"]
+    rows = [row.cells for row in tables.first_rows(text, " ") if not row.is_comment]
+    if all(map(_is_plain, rows)):
+        return " "  # blanks of any kind and number, and any comma is a decimal one
     for separator in tables.SEPARATORS:
-        having = [line for line in lines if separator in line.strip()]
-        if separator == "," and all(map(_SPACED.match, having)):
-            continue
-        if len(having) * 2 >= len(lines):
+        rows = [row.cells for row in tables.first_rows(text, separator) if not row.is_comment]
+        if sum(len(cells) > 1 for cells in rows) * 2 >= len(rows):
             return separator
     return " "
+
+
+def _is_plain(words: list[str]) -> bool:
+    """Two names with no separator in them, then only numbers."""
+    names = len(words) > 1 and not re.search("[,;|]", words[0] + words[1])
+    return names and all(map(NUMBER.fullmatch, words[2:]))
 
 
 def _is_heading(rows: list[Row], width: int) -> bool:
@@ -91,10 +97,14 @@ def _is_heading(rows: list[Row], width: int) -> bool:
     first, rest = rows[0].cells, [row.cells for row in rows[1:]]
     if not rest or any(name in cells[:2] for cells in rest for name in first[:2]):
         return False
-    return len(first) != width or any(
-        not _NUMBER.fullmatch(cell)
-        and all(_NUMBER.fullmatch(cells[i]) for cells in rest[-5:] if len(cells) > i)
-        for i, cell in enumerate(first)
+    return (
+        len(first) != width
+        or first[:2] in _OTHER_HEADERS
+        or any(
+            not NUMBER.fullmatch(cell)
+            and all(NUMBER.fullmatch(cells[i]) for cells in rest[-5:] if len(cells) > i)
+            for i, cell in enumerate(first)
+        )
     )
 
 

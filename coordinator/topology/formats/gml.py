@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent.errors import InputError
+from agent.validation import show
 from coordinator.topology.draft import Draft
-from coordinator.topology.errors import show
 from coordinator.topology.values import Record, node_id
 
 MAX_DEPTH = 100

@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from agent.errors import InputError
+from agent.validation import show
 from coordinator.topology.draft import Draft
-from coordinator.topology.errors import show
 from coordinator.topology.values import Record
 
 

@@ -19,13 +19,19 @@ def read(document: Record, draft: Draft) -> None:
             draft.aliases[node_id(address, node.place)] = name
     protocol, metric = document.text("protocol").lower(), document.text("metric").lower()
     olsr = metric.startswith("etx") or (protocol in ("olsr", "olsrd", "olsrv1") and not metric)
-    for link in map(_with_properties, document.records("links")):
+    links = [_with_properties(link) for link in document.records("links")]
+    costs = [link.number("cost") if "cost" in link.values else None for link in links]
+    least = min((cost for cost in costs if cost and 0 < cost < math.inf), default=1.0)
+    for link, cost in zip(links, costs, strict=True):
         for end in ("source", "target"):
             if (name := link.name(end)) not in draft.nodes and name in draft.aliases:
                 link.values[end] = draft.aliases[name]
-        broken = olsr and "cost" in link.values and link.number("cost") >= BROKEN_ETX
-        down = link.text("status").lower() == "down"
-        draft.add_link(link, document.flag("directed"), math.inf if broken or down else None)
+        if link.text("status").lower() == "down" or (olsr and (cost or 0) >= BROKEN_ETX):
+            cost = math.inf
+        elif cost == 0:
+            draft.notes.count(f"links of cost 0, given the least other cost, {least:g}", link.place)
+            cost = least
+        draft.add_link(link, document.flag("directed"), cost)
 
 
 def _first_graph(collection: Record, draft: Draft) -> Record:

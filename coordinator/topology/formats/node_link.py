@@ -9,9 +9,9 @@ from functools import lru_cache
 from typing import Any
 
 from agent.errors import InputError
+from agent.validation import likely, show
 from coordinator.topology.attributes import LINK_KEYS, NODE_KEYS, SOURCE, TARGET
 from coordinator.topology.draft import Draft
-from coordinator.topology.errors import likely, show
 from coordinator.topology.model import Link, Node, check_size
 from coordinator.topology.native import check_version
 from coordinator.topology.values import Record
@@ -50,8 +50,8 @@ def read(document: Record, draft: Draft) -> None:
     names = [record.name(*_ID) for record in node_records]
     for name, record in zip(names, node_records, strict=True):
         draft.add_node(name, record)
-    if not ours:
-        _resolve_positions(link_records, names, draft)
+    if section == "links":
+        _resolve_positions(link_records, names, draft, "multigraph" in document.values)
     directed = document.flag("directed")
     for record in link_records:
         draft.add_link(record, directed)
@@ -106,9 +106,9 @@ def _strange_keys(
     for records, known, native in groups:
         for record in records:
             for key in record.values:
-                if key in known or key in chosen:
+                if key in known:
                     continue
-                meant = _misspelling_of(key, native)
+                meant = None if key in chosen else _misspelling_of(key, native)
                 if meant and meant not in record.values:
                     typos.append(
                         f"{record.place}: unknown key {show(key)}; did you mean {meant!r}?"
@@ -130,14 +130,14 @@ def _misspelling_of(key: str, known: tuple[str, ...]) -> str | None:
     return likely(key, [meant], cutoff)
 
 
-def _resolve_positions(links: list[Record], names: list[str], draft: Draft) -> None:
+def _resolve_positions(links: list[Record], names: list[str], draft: Draft, networkx: bool) -> None:
     """D3 and networkx 1 give a link's ends as positions in the list of nodes."""
     ends = [(link, link.first(*keys) or "") for link in links for keys in (SOURCE, TARGET)]
     values: list[Any] = [link.values.get(key) for link, key in ends]
-    if values and all(
-        type(value) is int and 0 <= value < len(names) and str(value) not in draft.nodes
-        for value in values
-    ):
+    if not values or not all(type(value) is int and 0 <= value < len(names) for value in values):
+        return
+    undeclared = [str(value) not in draft.nodes for value in values]
+    if all(undeclared) or (networkx and any(undeclared)):  # networkx declares every node
         draft.notes.say("link ends are read as positions in the list of nodes")
         for (link, key), position in zip(ends, values, strict=True):
             link.values[key] = names[position]

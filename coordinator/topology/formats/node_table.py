@@ -1,20 +1,18 @@
 """A table of nodes and their attributes, to go with the links of another file."""
 
 from agent.errors import InputError
+from agent.validation import show
 from coordinator.topology.attributes import NODE_KEYS
 from coordinator.topology.draft import Draft
-from coordinator.topology.errors import show
 from coordinator.topology.formats import tables
 
 _ID = ("id", "node", "node_id", "name", "label")
 
 
 def read(text: str, draft: Draft) -> None:
-    table = tables.find_table(text, _is_header, draft.notes) or tables.find_table(
-        text, lambda columns: len(columns) == 1 and columns[0] in _ID, draft.notes
-    )
+    table = tables.find_table(text, _is_header, draft.notes)
     if table is None:
-        raise InputError("a node table needs a header with a column named id")
+        raise InputError("a node table needs a header with a column named id and at least one more")
     key = next(key for key in _ID if key in table.columns)
     linked = {end for link in draft.links for end in (link.source, link.target)}
     seen = set()
@@ -31,10 +29,4 @@ def read(text: str, draft: Draft) -> None:
 
 
 def _is_header(columns: list[str]) -> bool:
-    # A title such as "Node list" must not pass for a header split at its space.
-    known = [column for column in columns if column in NODE_KEYS or column in _ID]
-    return (
-        len(columns) > 1
-        and any(key in columns for key in _ID)
-        and (len(known) > 1 or "id" in columns)
-    )
+    return len(columns) > 1 and any(key in columns for key in _ID)
