@@ -1,0 +1,27 @@
+"""Running real networks for a measurement."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from agent.errors import FairhopError
+from coordinator.testbed.base import Testbed
+from coordinator.testbed.choice import default_timeout_s
+from coordinator.testbed.snapshot import Snapshot, settled
+
+
+@asynccontextmanager
+async def running(testbed: Testbed) -> AsyncIterator[None]:
+    try:
+        await testbed.open()
+        yield
+    finally:
+        await testbed.close()
+
+
+async def optimum(testbed: Testbed) -> Snapshot:
+    timeout_s = default_timeout_s(testbed.topology, testbed.options)
+    snapshot = await settled(testbed, timeout_s)
+    if not snapshot.settled:
+        reason = snapshot.outcome.progress.waiting_for
+        raise FairhopError(f"not settled in {timeout_s:g} s: {reason}")
+    return snapshot
