@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from agent import logs, loop, tables
+from agent import files, logs, loop, tables
 from agent.config import Config
 from agent.errors import FairhopError, InputError
 from agent.faults import Impairment
@@ -97,7 +97,7 @@ class Daemon:
     def _first_table(self) -> Table | None:
         if self.config.neighbours:
             return tables.read(self.config.neighbours, self.config.id)
-        if self._saved and (self._saved.exists() or not self._uplink):
+        if self._saved and (files.exists(self._saved) or not self._uplink):
             try:
                 return tables.read(self._saved, self.config.id)
             except InputError as error:
@@ -201,7 +201,7 @@ async def serve(
     def reload() -> None:
         try:
             keyring.reload()
-            logs.get().info("reloading; %d keys are in force", len(keyring.keys))
+            logs.get().info("reloading; keys in force: %d", len(keyring.keys))
         except InputError as error:
             logs.get().error("%s; keeping the present keys", error)
         for daemon in daemons:

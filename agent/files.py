@@ -12,6 +12,13 @@ from agent.errors import InputError
 MAX_BYTES = 16 << 20
 
 
+def exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError as error:
+        raise InputError(f"cannot look for {path}: {error.strerror}") from None
+
+
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     try:
         with path.open("rb") as file:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from agent import files, tables
-from agent.address import Endpoint
+from agent.address import COORDINATOR_PORT, Endpoint, is_loopback, parse
 from agent.config import Config
 from agent.errors import InputError
 from agent.validation import show, validate
@@ -31,6 +31,7 @@ def load(argv: Sequence[str] | None, environ: Mapping[str, str]) -> list[Config]
         config = validate(Config, values, f"{place} of {show(name)}" if name in own else place)
         shares_bind = "bind" in given or "bind" not in own.get(name, {})
         configs.append(_shifted(config, index) if shares_bind and index else config)
+    _check_fit_together(configs)
     return configs
 
 
@@ -121,6 +122,21 @@ def _names(common: Values, own: Mapping[str, Values]) -> list[str]:
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"node {show(twice)} is named twice")
     return names
+
+
+def _check_fit_together(configs: Sequence[Config]) -> None:
+    owners: dict[Endpoint, str] = {}
+    for config in configs:
+        coordinator = config.coordinator and parse(config.coordinator, COORDINATOR_PORT)
+        if coordinator and not (config.secured or is_loopback(coordinator.host)):
+            raise InputError(
+                f"joining {coordinator} without a key would let anyone in; "
+                "give --key-file (see `fairhop keygen`), or --insecure"
+            )
+        for text in ",".join(config.advertise).split(",") if config.advertise else ():
+            endpoint = parse(text, 0)
+            if endpoint.port and owners.setdefault(endpoint, config.id) != config.id:
+                raise InputError(f"several nodes advertise {endpoint}; leave the port out")
 
 
 def _shifted(config: Config, steps: int) -> Config:

@@ -69,6 +69,7 @@ class Agent:
         self._timer_due = math.inf
         self._seen: tuple[int, Mapping[str, int]] | None = None
         self._rate: int | None = None
+        self._send_errors: set[int | None] = set()  # each kind is logged once
         self._withdrawn = self._leaving = self._closed = False
 
     def configure(self, table: Table) -> None:
@@ -190,7 +191,11 @@ class Agent:
             self._socket.sendto(data, sockaddr)
         except OSError as error:
             # A full buffer, a filter or a missing route is one more way to lose a datagram.
-            self.log.debug("cannot send to %s: %s", sockaddr[0], address.reason(error))
+            if error.errno not in self._send_errors:
+                self._send_errors.add(error.errno)
+                self.log.info(
+                    "cannot send to %s: %s", Peer.of(sockaddr).host, address.reason(error)
+                )
 
 
 def _problem(table: Table, rate: int | None) -> Table:

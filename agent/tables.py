@@ -8,7 +8,7 @@ from pathlib import Path
 from agent import files
 from agent.address import parse_destinations
 from agent.errors import InputError
-from agent.table import Lane, Table
+from agent.table import Lane, Neighbour, Settings, Table
 from agent.validation import show, validate
 
 VERSION = 1
@@ -20,19 +20,15 @@ def read(path: Path, node: str | None = None) -> Table:
         raise InputError(f"{path} has version {show(version)}; this agent reads version {VERSION}")
     if node is not None:
         document.setdefault("id", node)
+    if "settings" in document:
+        document["settings"] = validate(Settings, document["settings"], f"{path}: settings")
     if isinstance(document.get("neighbours"), list):
-        document["neighbours"] = [_spelt_out(entry, path) for entry in document["neighbours"]]
+        document["neighbours"] = [_neighbour(entry, path) for entry in document["neighbours"]]
     table = validate(Table, _named(document), str(path))
     if node not in (None, table.id):
         raise InputError(f"{path} is the table of {show(table.id)}, not of {show(node)}")
     if table.settings.sink and table.settings.rate:
         raise InputError(f"{path}: a sink has no rate")
-    for neighbour in table.neighbours:
-        try:
-            if neighbour.address is not None:
-                parse_destinations(neighbour.address)
-        except InputError as error:
-            raise InputError(f"{path}: neighbour {show(neighbour.id)}: {error}") from None
     return table
 
 
@@ -47,13 +43,19 @@ def saved_path(folder: Path, node: str) -> Path:
     return folder / f"{stem}-{hashlib.sha256(node.encode()).hexdigest()[:12]}.json"
 
 
-def _spelt_out(entry: object, path: Path) -> object:
+def _neighbour(entry: object, path: Path) -> Neighbour:
     """A neighbour without `lanes` has one link, with the `cost` and `capacity` beside its id."""
-    if not isinstance(entry, dict) or "lanes" in entry:
-        return _named(entry)
-    lane = {key: entry.pop(key) for key in Lane.model_fields if key in entry}
-    entry["lanes"] = [validate(Lane, lane, f"{path}: neighbour {show(entry.get('id'))}")]
-    return _named(entry)
+    place = f"{path}: neighbour {show(entry.get('id') if isinstance(entry, dict) else entry)}"
+    if isinstance(entry, dict) and "lanes" not in entry:
+        lane = {key: entry.pop(key) for key in Lane.model_fields if key in entry}
+        entry["lanes"] = [validate(Lane, lane, place)]
+    neighbour = validate(Neighbour, _named(entry), place)
+    try:
+        if neighbour.address is not None:
+            parse_destinations(neighbour.address)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    return neighbour
 
 
 def _named(entry: object) -> object:

@@ -94,10 +94,11 @@ async def _serve(args: argparse.Namespace) -> None:
 async def _reload(coordinator: Coordinator) -> None:
     try:
         coordinator.keyring.reload()
+        logs.get().info("reloading; keys in force: %d", len(coordinator.keyring.keys))
     except InputError as error:
         logs.get().error("%s; keeping the present keys", error)
     try:
-        await coordinator.editor.reload()
+        await coordinator.editor.reload_if_edited()
     except FairhopError as error:
         logs.get().error("%s; keeping the present topology", error)
 
@@ -106,7 +107,12 @@ def _default_state(file: str) -> Path:
     """One state file for each topology file, away from it: its folder may be read-only."""
     if folder := os.environ.get("STATE_DIRECTORY"):  # systemd's
         home = Path(folder.partition(":")[0])
+    elif folder := os.environ.get("XDG_STATE_HOME"):
+        home = Path(folder, "fairhop")
     else:
-        home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "fairhop"
+        try:
+            home = Path.home() / ".local/state/fairhop"
+        except RuntimeError:
+            raise InputError("this user has no home folder; give --state or --no-state") from None
     path = Path(file).absolute()
     return home / f"{path.stem[:40]}-{hashlib.sha256(bytes(path)).hexdigest()[:12]}.json"

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from agent import keys
+from agent import files, keys
 from agent.errors import InputError
 
 _NEXT = {
@@ -40,7 +40,7 @@ def main(args: argparse.Namespace) -> int:
             f"{_NEXT[args.rotate]}.",
             file=sys.stderr,
         )
-    elif not path.exists():
+    elif not files.exists(path):
         keys.create(path)
     elif args.if_missing:
         keys.read(path)

@@ -26,6 +26,7 @@ class Session:
         self.local_host = channel.local_host
         self._channel = channel
         self._deadline = deadline
+        self._challenged = False
         self._asked = 0
         self._questions: dict[int, asyncio.Future[None]] = {}
 
@@ -35,17 +36,22 @@ class Session:
             self._expect_within(SILENCE_S)
 
     def ask(self) -> "asyncio.Future[None]":
-        if not self._questions:
-            self._expect_within(ANSWER_S)
         self._asked += 1
         self._questions[self._asked] = answer = asyncio.Future[None]()
         self._channel.send(Ask(number=self._asked))
         return answer
 
+    def challenge(self) -> None:
+        if not self._challenged:
+            self._challenged = True
+            self._expect_within(ANSWER_S)
+            self.ask()
+
     def heard(self, message: Status | Pulse) -> None:
         if isinstance(message, Status) and message.answers in self._questions:
             self._questions.pop(message.answers).set_result(None)
-        self._expect_within(ANSWER_S if self._questions else SILENCE_S)
+        self._challenged = False
+        self._expect_within(SILENCE_S)
 
     def dismiss(self, message: Dismiss) -> None:
         self._channel.send(message)

@@ -60,6 +60,11 @@ class Editor:
         logs.get().info("reloaded: %d nodes, %d links", len(edited.nodes), len(edited.links))
         return receipt
 
+    async def reload_if_edited(self) -> None:
+        """A signal to read the keys again must not undo a topology that came through the API."""
+        if self._reread and digest(await asyncio.to_thread(self._reread)) != self._state.file:
+            await self.reload()
+
     async def _commit(self, file: str, base: Topology, topology: Topology) -> Receipt:
         registry = self._registry
         state = State(revision=registry.revision + 1, file=file, base=base, topology=topology)

@@ -28,6 +28,9 @@ class Session(Protocol):
     def ask(self) -> "asyncio.Future[None]":
         """Ask for a report. The future is done when it has come, or the connection has ended."""
 
+    def challenge(self) -> None:
+        """End the connection unless the agent answers soon."""
+
     def dismiss(self, message: Dismiss) -> None: ...
 
 
@@ -49,7 +52,7 @@ class Registry:
         self._gathering = gather_s > 0
         self._release: asyncio.TimerHandle | None = None
         self._rejoining: asyncio.TimerHandle | None = None
-        self._rejoined = False
+        self._given_up: set[str] = set()  # did not return to a restarted coordinator
         self._news = asyncio.Event()
 
     @property
@@ -60,7 +63,7 @@ class Registry:
         """Whether a node is still expected, rather than running or dead."""
         if node in self._sessions:
             return node not in self.reports
-        return node not in self._joins and not self._rejoined
+        return node not in self._joins and node not in self._given_up
 
     def progress(self, faults: Faults | None = None) -> Progress:
         return assess(self.tables, self.reports, faults)
@@ -86,6 +89,7 @@ class Registry:
         for name in self.tables.keys() - tables.keys():
             self._dismiss(name, Dismiss(why="removed", detail="removed from the topology"))
             self._joins.pop(name, None)
+            self._given_up.discard(name)
             self._retire(name)
         for name, new in tables.items():
             old = self.tables.get(name)
@@ -145,7 +149,7 @@ class Registry:
             if link.state == "down" and name in self.reports:
                 theirs = self.reports[name].neighbours.get(report.id)
                 if theirs and theirs.state == "up":
-                    self._sessions[name].ask()
+                    self._sessions[name].challenge()
 
     def _gather(self, *, complete: bool) -> None:
         """Agents that start together negotiate once, instead of repairing after each newcomer."""
@@ -160,7 +164,7 @@ class Registry:
         self._send_tables()
 
     def _end_rejoining(self) -> None:
-        self._rejoined = True
+        self._given_up = self.tables.keys() - self._joins.keys()
         self._touch()
 
     def _owe_table(self, node: str) -> None:

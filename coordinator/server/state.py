@@ -36,15 +36,17 @@ class Store:
 
     def resume(self, topology: Topology) -> State:
         """The saved state, brought up to date if the topology file was edited meanwhile."""
-        if not self.path.exists():
+        if not files.exists(self.path):
             return State.of(topology)
         state = self._load()
         if state.file == digest(topology):
             return state
         merged = merge(state.base, state.topology, topology)
-        return State(
+        state = State(
             revision=state.revision + 1, file=digest(topology), base=topology, topology=merged
         )
+        self.save(state)  # or undoing the edit would bring back the changes that it overrode
+        return state
 
     def save(self, state: State) -> None:
         try:
@@ -53,7 +55,7 @@ class Store:
             files.replace(self.path, text + "\n")
         except OSError as error:
             raise FairhopError(
-                f"cannot save the change in {self.path}: {error.strerror}; nothing was changed"
+                f"cannot write {self.path}: {error.strerror}; nothing was changed"
             ) from None
 
     def _load(self) -> State:
@@ -82,7 +84,10 @@ def merge(base: Topology, live: Topology, edited: Topology) -> Topology:
         _merged(base_nodes.get(node.id), live_nodes.get(node.id), node) for node in edited.nodes
     ]
     # A live rate cannot outlast its node becoming a sink.
-    nodes = [node.model_copy(update={"rate": 0}) if node.sink else node for node in nodes]
+    nodes = [
+        node.model_copy(update={"rate": written.rate}) if node.sink else node
+        for node, written in zip(nodes, edited.nodes, strict=True)
+    ]
     base_links, live_links = _numbered(base), _numbered(live)
     links = [
         _merged(base_links.get(key), live_links.get(key), link)
