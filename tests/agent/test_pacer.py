@@ -1,0 +1,28 @@
+from types import SimpleNamespace
+
+from agent.pacer import Pacer
+from tests.live import until
+
+
+def paced(routes):
+    node = SimpleNamespace(routes=routes, address=lambda hop: hop, value=0)
+    reports = []
+    return node, reports, Pacer(lambda: reports.append(node.value))
+
+
+async def test_a_burst_of_changes_is_one_report_of_the_last():
+    node, reports, pacer = paced({})
+    for node.value in range(100):
+        pacer.changed(node)
+    await until(lambda: reports)
+    assert reports == [99]
+
+
+async def test_a_first_route_is_reported_at_once_but_a_new_split_is_not():
+    node, reports, pacer = paced({"b": 1})
+    pacer.changed(node)
+    assert len(reports) == 1
+    node.routes = {"b": 1, "c": 1}
+    pacer.changed(node)
+    assert len(reports) == 1
+    await until(lambda: len(reports) == 2)
