@@ -44,6 +44,7 @@ class Draft:
         self.offline: set[str] = set()
         self.aliases: dict[str, str] = {}  # other names that --sink accepts
         self.links: list[Listed] = []
+        self.ends: set[str] = set()  # every id that a link names
         self.node_keys: dict[str, None] = {}  # every attribute seen, in order
         self.link_keys: dict[str, None] = {}
         self.costless: list[str] = []  # the places of links that give no cost
@@ -86,7 +87,8 @@ class Draft:
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
         self.links.append(Listed(source, target, cost, capacity, directed, record.place))
-        check_size(0, len(self.links))
+        self.ends.update((source, target))
+        check_size(len(self.ends), len(self.links))
 
     def note_unused(self) -> None:
         """For formats whose attributes are the author's own, and may have been meant for us."""

@@ -15,6 +15,7 @@ from coordinator.topology.model import UNPRINTABLE
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0"), False
 )
+_PLAIN_ID = re.compile(rf"[!-~]{{1,{MAX_ID_LENGTH}}}")  # needs no cleaning, as most ids do not
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,200 or 1.200: thousands, or a fraction?
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _COMMA_FRACTION = re.compile(r"[+-]?(?:\d+|\d{1,3}(?:[.\s]\d{3})+),\d+(?:[eE][+-]?\d+)?")
@@ -123,6 +124,8 @@ def plain_key(key: object) -> str:
 
 def node_id(value: object, place: str) -> str:
     """Ids are text, so 8, 8.0 and "8" are one node. A networkx grid's ids are pairs."""
+    if isinstance(value, str) and _PLAIN_ID.fullmatch(value):
+        return value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     elif isinstance(value, list | tuple) and all(isinstance(part, str | int) for part in value):

@@ -10,6 +10,7 @@ from coordinator.topology.attributes import COST, SOURCE, TARGET
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats import k7, tables
 from coordinator.topology.formats.tables import NUMBER, Row, Table
+from coordinator.topology.model import check_size
 from coordinator.topology.values import Record
 
 _END_COLUMNS = [
@@ -20,6 +21,7 @@ _END_COLUMNS = [
     (("fromnodeid",), ("tonodeid",)),
 ]
 _BY_POSITION = ["source", "target", "cost", "capacity"]
+_ROW = re.compile(r"^[ \t]*+[^\s#%,;]", re.MULTILINE)
 _OTHER_HEADERS = (["u", "v"], ["start", "end"], ["tail", "head"])
 
 
@@ -31,6 +33,7 @@ def read(text: str, draft: Draft) -> None:
         table.columns[table.columns.index(old)] = new
     if "pdr" in table.columns and "cost" not in table.columns:
         return k7.read_rows(table, draft)
+    check_size(0, sum(1 for _ in _ROW.finditer(text)) - 1)  # at once, not a million rows later
     for record in tables.records(table):
         _unpack_attributes(record)
         kind = record.text("type").lower()  # Gephi's column

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 from agent.errors import InputError
 from agent.validation import show
 from coordinator.topology.draft import Draft
+from coordinator.topology.model import check_size
 from coordinator.topology.values import Record
 
 
@@ -18,6 +19,7 @@ def read(text: str, draft: Draft) -> None:
     graph = graphs[0]
     if graph.find(".//hyperedge") is not None:
         raise InputError("it holds a hyperedge, and a link has only two ends")
+    check_size(len(graph.findall("node")), len(graph.findall("edge")))
     keys = _Keys(root)
     draft.add_settings(keys.record(graph, "graph"))
     for i, element in enumerate(graph.iter("node"), 1):

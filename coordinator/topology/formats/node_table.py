@@ -14,12 +14,11 @@ def read(text: str, draft: Draft) -> None:
     if table is None:
         raise InputError("a node table needs a header with a column named id and at least one more")
     key = next(key for key in _ID if key in table.columns)
-    linked = {end for link in draft.links for end in (link.source, link.target)}
     seen = set()
     for record in tables.records(table):
         name = record.name(key)
         del record.values[key]
-        if name not in linked and name not in draft.nodes:
+        if name not in draft.ends and name not in draft.nodes:
             draft.notes.count("nodes of the table that no link names", show(name))
         draft.add_node(name, record, amend=name not in seen)
         seen.add(name)
