@@ -65,6 +65,7 @@ class Network:
         source = topology if isinstance(topology, Mapping) else Path(topology)
         sinks = [sinks] if isinstance(sinks, str) else sinks
         options = Options(hello, loss, duplicate, delay, jitter, seed, processes=processes)
+        options.check()
         loaded = load(source, sinks=sinks, w=w, alpha=alpha)
         self._testbed = choice.make(testbed, loaded.topology, options)
         self._thread: _LoopThread | None = None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from agent.errors import InputError
 from agent.report import Counters, Report
@@ -56,6 +56,17 @@ class Testbed(ABC):
         self.topology = topology  # kept current by `change`
         self.faults = Faults()  # kept current by `kill`, `stop`, `start`, `cut` and `heal`
         self.options = options
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self.open()
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
     @abstractmethod
     async def open(self) -> None:

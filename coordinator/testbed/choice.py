@@ -17,7 +17,6 @@ TESTBEDS = {
 def make(name: str, topology: Topology, options: Options) -> Testbed:
     if name not in TESTBEDS:
         raise InputError(f"there is no testbed {name!r}, only {', '.join(TESTBEDS)}")
-    options.check()
     kind: type[Testbed] = getattr(import_module(f"coordinator.testbed.{name}"), TESTBEDS[name])
     return kind(topology, options)
 

@@ -65,7 +65,7 @@ class Nursery:
                 # -P: a file in the user's folder must not stand in for one of our modules.
                 [sys.executable, "-P", "-m", "coordinator.testbed.worker", *preload],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,  # Ctrl-C is for us; the workers' group is signalled as one
             )

@@ -55,10 +55,7 @@ class ProcessTestbed(RealTestbed):
         return Placement()
 
     def _impairment(self) -> dict[str, Any]:
-        """The fields of `agent.faults.Impairment`."""
-        spoiling = ("loss", "duplicate", "delay_ms", "jitter_ms", "seed")
-        fields = {name: getattr(self.options, name) for name in spoiling}
-        return fields | {"switchboard": self.folder / "switchboard"}
+        return super()._impairment() | {"switchboard": self.folder / "switchboard"}
 
     async def _prepare(self) -> socket.socket:
         self._nursery = Nursery(self._preload())

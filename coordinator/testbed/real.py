@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, AsyncExitStack, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 from agent import keys
 from agent.report import Report
@@ -58,6 +59,11 @@ class RealTestbed(Testbed):
 
     async def _check(self) -> None:
         """Raise FairhopError if an agent has ended unasked. Called often while waiting."""
+
+    def _impairment(self) -> dict[str, Any]:
+        """The options that spoil links, as fields of `agent.faults.Impairment`."""
+        names = ("loss", "duplicate", "delay_ms", "jitter_ms", "seed")
+        return {name: getattr(self.options, name) for name in names}
 
     def inside(self, node: str) -> AbstractContextManager[None]:
         """A block whose sockets are opened on the node's host. Never await in it."""

@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def options_from(args: argparse.Namespace) -> Options:
     _check(args)
-    return Options(
+    options = Options(
         hello_s=args.hello,
         loss=args.loss,
         duplicate=args.duplicate,
@@ -72,6 +72,8 @@ def options_from(args: argparse.Namespace) -> Options:
         http=args.http or ("127.0.0.1:0" if args.keep else None),
         log_level=args.log_level,
     )
+    options.check()
+    return options
 
 
 def _check(args: argparse.Namespace) -> None:
