@@ -1,0 +1,68 @@
+"""`fairhop compose`."""
+
+import argparse
+import json
+import stat
+import sys
+from pathlib import Path
+
+from agent.errors import InputError
+from coordinator.cli.options import add_topology_arguments, topology_from
+from coordinator.deploy import compose, image
+from coordinator.topology import load, to_native
+from coordinator.topology.model import Topology
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_topology_arguments(parser)
+    parser.add_argument("--swarm", action="store_true", help="write a stack for Docker Swarm")
+
+
+def main(args: argparse.Namespace) -> int:
+    topology = topology_from(args)
+    # Compose resolves paths from the folder of its file.
+    output = Path("/dev/stdout").resolve()
+    folder = output.parent if output.is_file() else Path.cwd()
+    file = Path(args.file)
+    if args.file == "-" or not _can_mount(file, topology):
+        file = _save(topology, folder)
+    path, checkout = _seen_from(folder, file), image.checkout()
+    if args.swarm:
+        text = compose.stack_file(topology, path)
+    else:
+        text = compose.compose_file(topology, path, checkout and _seen_from(folder, checkout))
+    sys.stdout.write(text)
+    if args.swarm or not checkout:
+        print(f"note: build {image.IMAGE} first, with `fairhop image`", file=sys.stderr)
+    return 0
+
+
+def _can_mount(file: Path, topology: Topology) -> bool:
+    """Would the coordinator, as another user and with no flags, read this topology from it?"""
+    if not file.is_file() or not file.stat().st_mode & stat.S_IROTH:
+        return False
+    try:
+        return load(file).topology == topology
+    except InputError:
+        return False
+
+
+def _save(topology: Topology, folder: Path) -> Path:
+    text = json.dumps(to_native(topology), indent=1) + "\n"
+    file = folder / f"topology-{compose.digest(text)}.json"
+    try:
+        if file.exists() and file.read_bytes() != text.encode():
+            raise InputError(f"{file} is in the way: it has been edited, so move it first")
+        file.write_text(text)
+        file.chmod(0o644)
+    except OSError as error:
+        raise InputError(f"cannot write {file}: {error.strerror}") from None
+    print(f"note: the coordinator will read the topology from {file}", file=sys.stderr)
+    return file
+
+
+def _seen_from(folder: Path, path: Path) -> str:
+    path = path.resolve()
+    if path == folder:
+        return "."
+    return f"./{path.relative_to(folder)}" if path.is_relative_to(folder) else str(path)
