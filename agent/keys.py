@@ -52,7 +52,7 @@ def write(path: Path, keys: Sequence[bytes]) -> None:
     """A new file is for its owner alone. An existing one stays readable by those it was."""
     try:
         old = path.stat() if path.exists() else None
-        files.replace(path, dump(keys), mode=0o600)
+        files.replace(path.resolve(), dump(keys), mode=0o600)
         if old:
             os.chown(path, old.st_uid, old.st_gid)
             path.chmod(stat.S_IMODE(old.st_mode))

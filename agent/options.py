@@ -59,6 +59,8 @@ def parser() -> argparse.ArgumentParser:
             how["action"] = "append"
         elif choices := list(_choices(field.annotation)):
             how["choices"] = choices
+        elif Path in get_args(field.annotation):
+            how["metavar"] = "PATH"
         if field.annotation is not bool and not field.is_required() and field.default:
             how["help"] += f" (default: {field.default})"
         group = parser if name in Config.__annotations__ else forwarding

@@ -4,7 +4,7 @@ import asyncio
 import json
 import socket
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,12 @@ from agent.errors import FairhopError, InputError
 from agent.keys import Keyring
 from agent.table import Frozen
 from agent.validation import validate
-from coordinator.analysis.central import without
 from coordinator.server import overview
 from coordinator.server.editor import Editor
 from coordinator.server.metrics import NetworkCollector
 from coordinator.server.registry import Registry
 from coordinator.server.signing import Guard, Unauthorised, digest
-from coordinator.topology import from_native, to_native
+from coordinator.topology import load, to_native
 from coordinator.topology.change import Change
 
 DASHBOARD = Path(__file__).with_name("dashboard")
@@ -43,6 +42,23 @@ class Reload(Frozen):
     discard: bool = False
 
 
+class _Slow:
+    """A document that is made in a thread, one at a time, and kept while its key holds."""
+
+    def __init__(self, make: Callable[..., overview.Document]) -> None:
+        self._make = make
+        self._turn = asyncio.Lock()
+        self._key: object = None
+        self._document: overview.Document = {}
+
+    async def respond(self, key: object, *arguments: object) -> web.Response:
+        async with self._turn:
+            if key != self._key:
+                self._document = await asyncio.to_thread(self._make, *arguments)
+                self._key = key
+            return web.json_response(self._document)
+
+
 class Api:
     def __init__(
         self, registry: Registry, editor: Editor, refused: Counter[str], keyring: Keyring
@@ -56,8 +72,8 @@ class Api:
         self._metrics.register(NetworkCollector(registry, refused))
         self._refreshing = asyncio.Lock()
         self._refreshed_at = 0.0
-        self._solving = asyncio.Lock()
-        self._baseline: tuple[object, overview.Document] = (None, {})
+        self._baseline = _Slow(overview.baseline)
+        self._layout = _Slow(overview.layout)
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[_as_json], client_max_size=MAX_BODY_BYTES)
@@ -73,6 +89,7 @@ class Api:
                 web.get("/api/v1/node", self.node),
                 web.get("/api/v1/reports", self.reports),
                 web.get("/api/v1/minimum-cost", self.minimum_cost),
+                web.get("/api/v1/layout", self.layout),
                 web.get("/api/v1/nonce", self.nonce),
                 web.post("/api/v1/set", self.set),
                 web.post("/api/v1/reload", self.reload),
@@ -117,13 +134,11 @@ class Api:
         return web.json_response({"version": self._registry.version, "reports": reports})
 
     async def minimum_cost(self, request: web.Request) -> web.Response:
-        async with self._solving:
-            faults = overview.faults(self._registry)
-            situation = (self._registry.revision, faults)
-            if self._baseline[0] != situation:
-                alive = without(self._registry.topology, faults)
-                self._baseline = situation, await asyncio.to_thread(overview.baseline, alive)
-            return web.json_response(self._baseline[1])
+        topology, faults = self._registry.topology, overview.faults(self._registry)
+        return await self._baseline.respond((self._registry.revision, faults), topology, faults)
+
+    async def layout(self, request: web.Request) -> web.Response:
+        return await self._layout.respond(self._registry.revision, self._registry.topology)
 
     async def nonce(self, request: web.Request) -> web.Response:
         return web.json_response({"nonce": self._guard.nonce()})
@@ -134,7 +149,9 @@ class Api:
 
     async def reload(self, request: web.Request) -> web.Response:
         order = validate(Reload, await self._signed_body(request), "the request")
-        edited = None if order.topology is None else from_native(order.topology)
+        edited = None
+        if order.topology is not None:
+            edited = (await asyncio.to_thread(load, order.topology)).topology
         receipt = await self._editor.reload(edited, discard=order.discard)
         return web.json_response(receipt.model_dump())
 

@@ -60,11 +60,18 @@ def node(registry: Registry, name: str) -> Document:
     }
 
 
-def baseline(topology: Topology) -> Document:
+def baseline(topology: Topology, broken: Faults) -> Document:
     """Minimum-cost routing, to compare with. No agent ever sees it."""
+    topology = without(topology, broken)
     flows = minimum_cost(topology)
     metrics = measure(topology, flows)
     return {"flows": _listed(flows), "loads": metrics.loads, "metrics": _totals(metrics)}
+
+
+def layout(topology: Topology) -> Document:
+    from coordinator.analysis.layout import positions  # loads numpy, so not before a page asks
+
+    return dict(positions(topology))
 
 
 def faults(registry: Registry) -> Faults:

@@ -58,6 +58,7 @@ async def test_reading(network, api):
     assert (node["state"], node["penalty"], node["report"]["load"]) == ("settled", 2, 2)
     assert from_native(await api.get("topology")) == network.topology
     assert (await api.get("reports"))["reports"].keys() == network.daemons.keys()
+    assert (await api.get("layout")).keys() == network.daemons.keys()
     assert await fetch(network, "/healthz") == (200, '{"status": "ok"}')
 
 
@@ -98,6 +99,7 @@ async def test_a_change_goes_only_to_the_nodes_that_it_concerns(network, api):
 async def test_reloading_adds_and_removes_nodes(network, api):
     receipt = await api.post("reload", {"topology": diamond(a="z")})
     assert (receipt["added"], receipt["removed"]) == (["z"], ["a"])
+    assert len(network.registry.topology.links) == 8, "an undirected link goes both ways"
     assert await network.daemons["a"].ended is None
     await network.daemons.pop("a").close()
     assert (await api.get("network"))["nodes"]["z"]["state"] == "missing"
