@@ -2,6 +2,9 @@
 
 import asyncio
 import json
+import os
+import sys
+from pathlib import Path
 
 import aiohttp
 import pytest
@@ -178,3 +181,19 @@ async def test_a_name_stays_text(name):
         assert samples["fairhop_settled"][0].value == 1
         async with Client(network.coordinator.url, network.keyring) as api:
             assert (await api.get("node", id=name))["id"] == name
+
+
+async def test_the_manuals_example_signs_a_call(network, tmp_path):
+    manual = (Path(__file__).parents[3] / "docs/api.md").read_text()
+    example = manual.partition("```python")[2].partition("```")[0]
+    keys.write(tmp_path / "k", network.keyring.keys)
+    process = await asyncio.create_subprocess_exec(
+        sys.executable,
+        "-c",
+        example,
+        network.coordinator.url,
+        tmp_path / "k",
+        env=os.environ | {"no_proxy": "*"},
+    )
+    assert await process.wait() == 0
+    assert network.registry.topology.node("a").rate == 7
