@@ -102,7 +102,9 @@ class RouteSocket:
                 raise
 
     def dump(self) -> Iterator[Entry]:
-        for raw in self._ask(_GET_ROUTE, _DUMP, _rtmsg()):
+        request = _rtmsg()
+        request["family"] = socket.AF_UNSPEC
+        for raw in self._ask(_GET_ROUTE, _DUMP, request):
             if message := self._concerning_us(raw):
                 metric = message.get_attr("RTA_PRIORITY") or 0
                 yield Entry(_route(message), message["proto"], metric)
