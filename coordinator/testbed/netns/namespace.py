@@ -17,6 +17,7 @@ from typing import Any
 from agent.errors import FairhopError
 
 _CLONE_NEWNET = 0x40000000
+_CAPABILITIES = 1 << 21 | 1 << 12  # CAP_SYS_ADMIN and CAP_NET_ADMIN
 _CURRENT = "/proc/thread-self/ns/net"
 _PACKAGES = {"ip": "iproute2", "nft": "nftables"}
 
@@ -25,12 +26,11 @@ def missing() -> str | None:
     """What this machine or user lacks to make namespaces, if anything."""
     if sys.platform != "linux":
         return "Linux"
+    status = Path("/proc/self/status").read_text()
+    if int(status.partition("CapEff:")[2].split()[0], 16) & _CAPABILITIES != _CAPABILITIES:
+        return "root (CAP_SYS_ADMIN and CAP_NET_ADMIN): put sudo or `unshare -rn` before it"
     try:
         Namespace().close()
-    except PermissionError:
-        return (
-            "root (CAP_SYS_ADMIN and CAP_NET_ADMIN): use sudo, or `unshare -rn` before the command"
-        )
     except OSError as error:
         return f"network namespaces, which the kernel refuses ({error.strerror})"
     for tool, package in _PACKAGES.items():
