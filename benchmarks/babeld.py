@@ -20,7 +20,7 @@ from typing import Any
 
 from agent import loop
 from benchmarks.harness import babel
-from benchmarks.harness.networks import optimum, running
+from benchmarks.harness.networks import optimum
 from benchmarks.harness.observer import Observer, flows_along, sent
 from benchmarks.harness.row import Row
 from coordinator.analysis import central, metrics
@@ -106,7 +106,7 @@ async def _fairhop(script: Script) -> Sample:
     testbed.mesh.wire(topology)
     with closing(Observer(testbed.mesh)) as observer:
         began = time.monotonic()
-        async with running(testbed):
+        async with testbed:
             snapshot = await optimum(testbed)
             joined_at = testbed.coordinator.registry.joined_at
             assert joined_at and snapshot.outcome.optimal_s is not None

@@ -12,7 +12,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
 from agent import loop
-from benchmarks.harness.networks import optimum, running
+from benchmarks.harness.networks import optimum
 from benchmarks.harness.row import Row
 from benchmarks.harness.usage import cpu_s, memory_mib
 from coordinator.testbed.base import Options
@@ -66,7 +66,7 @@ def measure(args: Namespace) -> Iterator[Row]:
 
 
 async def _rows(name: str, testbed: _Loopback, idle_s: float) -> list[Row]:
-    async with running(testbed):
+    async with testbed:
         await optimum(testbed)
         await asyncio.sleep(idle_s / 10)  # for the last reports
         pids = {node: process.pid for node, process in testbed.measured.items()}

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from itertools import cycle
 
 from agent import loop
-from benchmarks.harness.networks import optimum, running
+from benchmarks.harness.networks import optimum
 from benchmarks.harness.row import Row
 from benchmarks.harness.usage import memory_mib
 from coordinator.analysis import central
@@ -38,7 +38,7 @@ def measure(args: Namespace) -> Iterator[Row]:
 async def _soak(topology: Topology, seconds: float) -> Row:
     mortal = [node.id for node in topology.nodes if not node.sink][::2]
     testbed = ProcessTestbed(topology, Options(hello_s=HELLO_S))
-    async with running(testbed):
+    async with testbed:
         await optimum(testbed)
         pids = [pid for node, pid in testbed.pids.items() if node not in mortal]
         series: list[tuple[float, list[float]]] = []

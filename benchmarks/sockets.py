@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from statistics import median
 
 from agent import loop
-from benchmarks.harness.networks import optimum, running
+from benchmarks.harness.networks import optimum
 from benchmarks.harness.row import Row
 from benchmarks.harness.usage import cpu_s, memory_mib, parent
 from coordinator.analysis import central
@@ -46,7 +46,7 @@ async def _run(size: int, seed: int) -> dict[str, float]:
     sinks = max(1, size // NODES_A_SINK)
     topology = field(size - sinks, sinks, seed=seed)
     testbed = ProcessTestbed(topology, Options(processes=os.cpu_count()))
-    async with running(testbed):
+    async with testbed:
         snapshot = await optimum(testbed)
         pids = set(testbed.pids.values())
         cpu = sum(map(cpu_s, pids))

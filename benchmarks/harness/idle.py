@@ -9,11 +9,8 @@ from coordinator.topology import load
 
 
 async def main(path: str) -> None:
-    testbed = ProcessTestbed(load(path).topology.model_copy(update={"links": ()}), Options())
-    try:
-        await testbed.open()
-    finally:
-        await testbed.close()
+    async with ProcessTestbed(load(path).topology.model_copy(update={"links": ()}), Options()):
+        pass
 
 
 if __name__ == "__main__":

@@ -1,21 +1,9 @@
-"""Running real networks for a measurement."""
-
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+"""Waiting for a network that must settle."""
 
 from agent.errors import FairhopError
 from coordinator.testbed.base import Testbed
 from coordinator.testbed.choice import default_timeout_s
 from coordinator.testbed.snapshot import Snapshot, settled
-
-
-@asynccontextmanager
-async def running(testbed: Testbed) -> AsyncIterator[None]:
-    try:
-        await testbed.open()
-        yield
-    finally:
-        await testbed.close()
 
 
 async def optimum(testbed: Testbed) -> Snapshot:
