@@ -116,6 +116,7 @@ class Daemon:
             self._end(kind(f"coordinator {self.config.coordinator}: {dismissal.detail}"))
 
     def _obey(self, order: Assign | Ask) -> None:
+        self._pacer.start_afresh()
         if isinstance(order, Ask):
             self._report(answers=order.number)
             return

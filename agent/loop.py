@@ -1,8 +1,10 @@
 """The event loop of a daemon's process."""
 
 import asyncio
+import math
 import resource
 import signal
+import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -13,6 +15,34 @@ except ImportError:
     from asyncio import new_event_loop  # type: ignore[assignment]
 
 Result = TypeVar("Result")
+
+
+class Timer:
+    """One alarm that is only ever moved earlier, since deadlines change with every datagram."""
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._ring = ring
+        self._loop = asyncio.get_running_loop()
+        self._handle: asyncio.TimerHandle | None = None
+        self._due = math.inf
+
+    def ring_by(self, due: float) -> None:
+        """`due` is on the monotonic clock. If it rings early, the owner must ask again."""
+        if due < self._due:
+            self.cancel()
+            self._due = due
+            # Whole milliseconds, rounded up: uvloop would round down half the time.
+            delay_ms = math.ceil(max(0.0, due - time.monotonic()) * 1000)
+            self._handle = self._loop.call_later(delay_ms / 1000, self._expire)
+
+    def cancel(self) -> None:
+        if self._handle:
+            self._handle.cancel()
+        self._handle, self._due = None, math.inf
+
+    def _expire(self) -> None:
+        self._handle, self._due = None, math.inf
+        self._ring()
 
 
 def run(main: Coroutine[Any, Any, Result]) -> Result:

@@ -1,62 +1,73 @@
 """When a node reports.
 
-Reporting every change would cost more than the negotiation does. So a node reports once it has
-been quiet for a tenth of the time it has been busy, which makes the news of the optimum late by
-about that share. Gaining or losing a route is reported at once.
+Reporting every change would cost as much as the negotiation does. So there are three speeds:
+
+- A first route, or the loss of a next hop, is reported at once.
+- Having settled, or having other next hops, is reported once the node has been quiet for a tenth of
+  the time it was busy. News of the optimum is late by about that share.
+- Anything else only shows progress, and is reported less and less often.
 """
 
-import asyncio
 import math
 import time
 from collections.abc import Callable, Mapping
 
+from agent.loop import Timer
 from agent.protocol.node import Node
 
 QUIET_SHARE = 0.1
 MIN_QUIET_S = 0.02
-MAX_DELAY_S = 1.0  # so that progress shows while the node is never quiet
+MAX_QUIET_S = 1.0
+MIN_PROGRESS_S = 1.0
+REST_S = 2.0  # a settled node that is quiet for this long is no longer busy
 
 
 class Pacer:
     def __init__(self, report: Callable[[], None]) -> None:
         self._report = report
-        self._timer: asyncio.TimerHandle | None = None
-        self._routes: Mapping[str, int] = {}  # as last reported
-        self._busy_since = self._changed_at = self._unreported_since = -math.inf
-        self._urgent_at = -math.inf
+        self._timer = Timer(self._ring)
+        self._routes: Mapping[str, int] = {}  # as of the last change
+        self._reported: Mapping[str, int] = {}
+        self._settled = True
+        self._busy_since = self._changed_at = self._urgent_at = -math.inf
+        self._news_due = self._progress_due = math.inf
 
     def changed(self, node: Node) -> None:
         now = time.monotonic()
-        if now - self._changed_at > MAX_DELAY_S:
+        if self._settled and now - self._changed_at > REST_S:
             self._busy_since = now
-        self._changed_at = now
-        if now - self._urgent_at > MIN_QUIET_S and self._route_came_or_went(node):
+        self._changed_at, self._routes, self._settled = now, node.routes, node.phase == "settled"
+        busy_s = now - self._busy_since
+        rerouted = self._routes.keys() != self._reported.keys()
+        if rerouted and now - self._urgent_at > MIN_QUIET_S and self._is_urgent(node):
             self._urgent_at = now
-            self.flush(node)
-        elif self._timer is None:
-            self._unreported_since = now
-            self._wait(node)
+            self._flush()
+            return
+        quiet_s = min(max(MIN_QUIET_S, QUIET_SHARE * busy_s), MAX_QUIET_S)
+        self._news_due = now + quiet_s if self._settled or rerouted else math.inf
+        self._progress_due = min(self._progress_due, now + max(MIN_PROGRESS_S, busy_s))
+        self._timer.ring_by(min(self._news_due, self._progress_due))
 
-    def flush(self, node: Node) -> None:
-        self.cancel()
-        self._routes = node.routes
-        self._report()
+    def start_afresh(self) -> None:
+        """Forget how long the node has been busy: what follows is a new matter."""
+        self._busy_since = time.monotonic()
 
     def cancel(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = None
+        self._timer.cancel()
 
-    def _route_came_or_went(self, node: Node) -> bool:
-        if node.routes is self._routes:
-            return False
-        lost_hop = any(node.address(hop) is None for hop in self._routes)
-        return lost_hop or bool(node.routes) != bool(self._routes)
+    def _is_urgent(self, node: Node) -> bool:
+        lost_hop = any(node.address(hop) is None for hop in self._reported)
+        return lost_hop or not (self._routes and self._reported)
 
-    def _wait(self, node: Node) -> None:
-        quiet_s = max(MIN_QUIET_S, QUIET_SHARE * (self._changed_at - self._busy_since))
-        due = min(self._changed_at + quiet_s, self._unreported_since + MAX_DELAY_S)
-        if (left_s := due - time.monotonic()) > 0.001:
-            self._timer = asyncio.get_running_loop().call_later(left_s, self._wait, node)
+    def _ring(self) -> None:
+        due = min(self._news_due, self._progress_due)
+        if time.monotonic() >= due:
+            self._flush()
         else:
-            self.flush(node)
+            self._timer.ring_by(due)
+
+    def _flush(self) -> None:
+        self._timer.cancel()
+        self._news_due = self._progress_due = math.inf
+        self._reported = self._routes
+        self._report()

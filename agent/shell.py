@@ -1,7 +1,6 @@
 """The socket, clock and timer around a node's state machine."""
 
 import asyncio
-import math
 import random
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -12,6 +11,7 @@ from agent.address import Peer, Sockaddr
 from agent.config import Config
 from agent.keys import Keyring
 from agent.locator import Destination, Locator
+from agent.loop import Timer
 from agent.protocol.node import Node
 from agent.protocol.tuning import Tuning
 from agent.table import Table
@@ -65,8 +65,7 @@ class Agent:
         )
         self.host, self.port = address.local(self._socket)
         self._locator = Locator(config, self._socket.family, self._wake)
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_due = math.inf
+        self._timer = Timer(self._wake)
         self._seen: tuple[int, Mapping[str, int]] | None = None
         self._rate: int | None = None
         self._send_errors: set[int | None] = set()  # each kind is logged once
@@ -122,8 +121,7 @@ class Agent:
             return
         self._closed = True
         self._locator.close()
-        if self._timer:
-            self._timer.cancel()
+        self._timer.cancel()
         self._loop.remove_reader(self._socket.fileno())
         self._socket.close()
 
@@ -165,20 +163,7 @@ class Agent:
         self._transmit(outgoing)
         if changed:
             self.announce()
-        self._arm(node.deadline)
-
-    def _arm(self, deadline: float) -> None:
-        if deadline < self._timer_due:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_due = deadline
-            # Whole milliseconds, rounded up: uvloop would round down and wake too early.
-            delay_ms = math.ceil(max(0.0, deadline - time.monotonic()) * 1000)
-            self._timer = self._loop.call_later(delay_ms / 1000, self._ring)
-
-    def _ring(self) -> None:
-        self._timer, self._timer_due = None, math.inf
-        self._wake()
+        self._timer.ring_by(node.deadline)
 
     def _transmit(self, outgoing: Iterable[tuple[Any, bytes]]) -> None:
         destination: Destination

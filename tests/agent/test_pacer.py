@@ -1,3 +1,4 @@
+import asyncio
 from types import SimpleNamespace
 
 from agent.pacer import Pacer
@@ -5,7 +6,7 @@ from tests.live import until
 
 
 def paced(routes):
-    node = SimpleNamespace(routes=routes, address=lambda hop: hop, value=0)
+    node = SimpleNamespace(routes=routes, address=lambda hop: hop, phase="settled", value=0)
     reports = []
     return node, reports, Pacer(lambda: reports.append(node.value))
 
@@ -26,3 +27,15 @@ async def test_a_first_route_is_reported_at_once_but_a_new_split_is_not():
     pacer.changed(node)
     assert len(reports) == 1
     await until(lambda: len(reports) == 2)
+
+
+async def test_mere_progress_waits_but_does_not_hold_up_the_news_of_settling(monkeypatch):
+    monkeypatch.setattr("agent.pacer.MIN_PROGRESS_S", 1000)
+    node, reports, pacer = paced({})
+    node.phase = "improving"
+    pacer.changed(node)
+    await asyncio.sleep(0.1)
+    assert not reports
+    node.phase = "settled"
+    pacer.changed(node)
+    await until(lambda: reports)
