@@ -7,7 +7,6 @@ import queue
 import selectors
 import socket
 import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
@@ -132,7 +131,7 @@ def all_delivered(routes: Routes, sources: Iterable[str], sinks: set[str]) -> bo
 
 def flows_along(routes: Routes, topology: Topology) -> dict[tuple[str, str], float]:
     """The units on each link when every source sends its rate along these routes."""
-    loads: dict[str, float] = Counter({node.id: node.rate for node in topology.nodes})
+    loads = {node.id: float(node.rate) for node in topology.nodes}
     flows = {}
     for node in reversed(list(TopologicalSorter(routes).static_order())):
         hops = routes.get(node, {})

@@ -12,8 +12,9 @@ from agent.errors import InputError
 from coordinator.testbed.netns.namespace import Namespace, missing
 from coordinator.topology.model import Topology
 
-LINK_NETWORKS = {4: IPv4Network("10.1.0.0/16"), 6: IPv6Network("fd00:1::/64")}
-OWN_NETWORKS = {4: IPv4Network("10.2.0.0/16"), 6: IPv6Network("fd00:2::/64")}
+Networks = dict[int, IPv4Network | IPv6Network]  # by IP version
+LINK_NETWORKS: Networks = {4: IPv4Network("10.1.0.0/16"), 6: IPv6Network("fd00:1::/64")}
+OWN_NETWORKS: Networks = {4: IPv4Network("10.2.0.0/16"), 6: IPv6Network("fd00:2::/64")}
 SERVICE_ADDRESS = {4: "10.3.0.1", 6: "fd00:3::1"}  # every sink has it
 MAX_NODES = 1_000  # each takes a process as well
 
