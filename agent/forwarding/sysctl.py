@@ -1,36 +1,29 @@
 """The kernel settings that weighted multipath forwarding needs."""
 
 import secrets
-from collections.abc import Container
+from collections.abc import Collection, Container
 from pathlib import Path
 
 _ROOT = Path("/proc/sys/net")
-_HASHES_PORTS = (1, 3)  # 3 is the operator's own choice of fields
-_NOT_ZERO = range(1, 2**32)
+_BY_PORTS, _BY_FIELDS = 1, 3  # hash policies
+_FIELDS = 0x37  # addresses, protocol and ports
+_SEEDS = range(1, 2**31)  # 0 means one secret for all namespaces
+_SKEW = "nodes that share a kernel hash alike, which skews every split after the first"
 
 
 class Sysctls:
     """Writes a setting only if its value will not do. What stays wrong goes into `problems`."""
 
-    def __init__(self, versions: Container[int], *, write: bool) -> None:
+    def __init__(self, versions: Collection[int], *, write: bool) -> None:
         self.problems: dict[str, str] = {}
         self._write = write
         self._ipv4 = 4 in versions
-        for version, switch in (4, "ipv4/ip_forward"), (6, "ipv6/conf/all/forwarding"):
-            if version in versions:
-                self._need(switch, 1, f"this node drops other nodes' IPv{version} packets")
-                self._need(
-                    f"ipv{version}/fib_multipath_hash_policy",
-                    1,
-                    "all traffic between two addresses takes one path, so loads miss the plan",
-                    good=_HASHES_PORTS,
-                )
-        self._need(
-            "ipv4/fib_multipath_hash_seed",  # IPv6 uses it too
-            secrets.choice(_NOT_ZERO[: 2**31 - 1]),
-            "nodes that share a kernel hash alike, which skews every split after the first",
-            good=_NOT_ZERO,
-        )
+        for version in versions:
+            switch = "ipv4/ip_forward" if version == 4 else "ipv6/conf/all/forwarding"
+            self._need(switch, 1, f"this node drops other nodes' IPv{version} packets")
+            self._hash_by_flow(f"ipv{version}/fib_multipath_hash")
+        seed = "ipv4/fib_multipath_hash_seed"  # IPv6 uses it too
+        self._need(seed, secrets.choice(_SEEDS), _SKEW, good=range(1, 2**32))
         self.prepare("all")
 
     def prepare(self, interface: str) -> None:
@@ -47,19 +40,36 @@ class Sysctls:
                 "neighbours on a shared link are told to bypass this node",
             )
 
+    def _hash_by_flow(self, stem: str) -> None:
+        # Policy 1 reuses a hash that the packet already has, and ignores the seed. A connected
+        # socket's hash crosses veth pairs, so every hop would make the same choice.
+        fields, policy = f"{stem}_fields", f"{stem}_policy"
+        one_path = "all traffic between two addresses takes one path, so loads miss the plan"
+        if not (_ROOT / fields).exists():  # before Linux 5.14
+            self._need(policy, _BY_PORTS, one_path)
+            return
+        cost = _SKEW if _read(policy) == _BY_PORTS else one_path
+        self._need(fields, _FIELDS | (_read(fields) or 0), cost)
+        self._need(policy, _BY_FIELDS, cost)
+
     def _need(self, setting: str, value: int, cost: str, good: Container[int] = ()) -> None:
         self.problems.pop(setting, None)
-        try:
-            present = int((_ROOT / setting).read_text())
-            if present == value or present in good:
-                return
-            if self._write:
+        present = _read(setting)
+        if present is not None and (present == value or present in good):
+            return
+        cause = "this kernel lacks it" if present is None else "--keep-sysctls"
+        if present is not None and self._write:
+            try:
                 (_ROOT / setting).write_text(str(value))
                 return
-            cause = "--keep-sysctls"
-        except FileNotFoundError:
-            cause = "this kernel lacks it"
-        except OSError as error:
-            cause = str(error.strerror)
+            except OSError as error:
+                cause = str(error.strerror).lower()
         name = "net." + setting.translate(str.maketrans("/.", "./"))  # as sysctl(8) spells it
         self.problems[setting] = f"cannot set {name}={value} ({cause}): {cost}"
+
+
+def _read(setting: str) -> int | None:
+    try:
+        return int((_ROOT / setting).read_bytes())
+    except OSError:
+        return None

@@ -144,7 +144,8 @@ class _Packets:
         self.sent[node] += 1
         # A new socket has a new port, which makes each packet a flow of its own to the hash.
         with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(OSError):
-            sock.sendto(self._mark + self._number.to_bytes(_NUMBER), address)
+            sock.connect(address)  # so that the kernel treats it as it would a TCP connection
+            sock.send(self._mark + self._number.to_bytes(_NUMBER))
             self.left[node] += 1
 
     def _receive(self, sock: socket.socket) -> None:

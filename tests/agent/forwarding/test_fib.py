@@ -188,7 +188,7 @@ def test_settings_are_written_or_else_named_with_their_cost(host):
             if not write:
                 text = "\n".join(sysctls.problems.values())
                 assert "net.ipv4.conf.here.rp_filter=0 (--keep-sysctls): packets are" in text
-                assert "net.ipv6.fib_multipath_hash_policy=1" in text
+                assert "net.ipv6.fib_multipath_hash_policy=" in text
         left = Sysctls({4, 6}, write=False)
         left.prepare("here")
     assert all("kernel lacks it" in problem for problem in left.problems.values())
