@@ -61,8 +61,10 @@ class Channel:
         self._loop = asyncio.get_running_loop()
         self.socket = listen(Endpoint(agent.host, _own_port(agent)), self._read)
         self.port: int = self.socket.getsockname()[1]
-        # A port that cannot be guessed is told, since the coordinator may not be there to do it.
-        self._greeting = {} if self.port == agent.port + PORT_OFFSET else {"port": self.port}
+        # Only a port that cannot be guessed is advertised. Neighbours are also told it directly,
+        # since after a restart the coordinator may not be there to do so.
+        self.advertised = None if self.port == agent.port + PORT_OFFSET else self.port
+        self._greeting = {"port": self.port} if self.advertised else {}
 
     def close(self) -> None:
         if self._timer:

@@ -16,7 +16,7 @@ def endpoint(text: str) -> address.Endpoint:
     """Read `127.0.0.1:9000` or `[::1]:9000`. A bare port is on loopback."""
     found = address.parse(f"127.0.0.1:{text}" if text.isdigit() else text, default_port=0)
     if not address.literal(found.host) or address.literal(text.strip("[]")):
-        raise ValueError(f"{text[:80]!r} should read PORT, IP:PORT or [IPV6]:PORT")
+        raise ValueError("should read PORT, IP:PORT or [IPV6]:PORT")
     return found
 
 
@@ -40,7 +40,7 @@ class ForwardingConfig(Frozen):
         default=None,
         ge=0,
         le=65535,
-        description="UDP port of forwarding (default: control port plus one)",
+        description="UDP port of forwarding (default: control port + 2000)",
     )
 
     relay_listen: Endpoint | None = Field(

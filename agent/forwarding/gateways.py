@@ -66,7 +66,7 @@ class Gateways:
         return None
 
     def _interface(self, peer: Peer) -> int | None:
-        if peer not in self._interfaces:
+        if self._interfaces.get(peer) is None:
             index = self._interfaces[peer] = peer.scope or self._netlink.interface_to(peer.host)
             if index:
                 with suppress(OSError):  # it has just gone, and an event will say so

@@ -21,6 +21,8 @@ from agent.forwarding.status import ForwardingStatus, KernelRoute
 from agent.forwarding.sysctl import Sysctls
 from agent.shell import Agent
 
+START_S = 0.3  # after a start the routes to the sinks come first, and change too often to retrace
+RETRY_S = 2.0  # for a neighbour that the kernel has no direct route to
 PACE_S = 0.02  # news of addresses that comes faster than this is handled together
 DRAIN_S = 0.75  # for the addresses that were behind this node to reach a sink by their new path
 MAX_ADDRESSES = MAX_FACTS - 2  # a port and a gateway are facts too
@@ -42,10 +44,11 @@ class KernelForwarder:
         self._next_hops: Mapping[Link, int] = {}
         self._back: dict[str, Route] = {}
         self._refused = 0  # addresses
+        self._off_link: list[str] = []
         self._logged: set[str] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._due = inf
-        self._tended_at = -inf
+        self._rest_until = inf
         with ExitStack() as opened:
             self._netlink = RouteSocket(
                 config.route_table, config.route_protocol, config.route_metric
@@ -60,11 +63,13 @@ class KernelForwarder:
             self._loop.add_reader(self._netlink.events, self._watch)
             opened.callback(self._loop.remove_reader, self._netlink.events)
             self._opened = opened.pop_all()
-        self.data_port: int | None = self._channel.port
+        self.data_port = self._channel.advertised
         self._log()
 
     def update(self) -> None:
         assert self._agent.node is not None
+        if self._rest_until == inf:
+            self._rest_until = time.monotonic() + START_S
         moved = self._channel.follow()
         up = self._channel.up
         next_hops = {up[hop]: flow for hop, flow in self._agent.node.routes.items() if hop in up}
@@ -81,7 +86,7 @@ class KernelForwarder:
             mode="kernel",
             port=self._channel.port,
             dropped=self._channel.dropped + lost,
-            problems=tuple(self._problems()),
+            problems=(*self._problems(), *self._unroutable()),
             routes=tuple(_shown(held[prefix]) for prefix in order[:MAX_SHOWN]),
             route_count=len(held),
         ).model_dump(mode="json")
@@ -103,7 +108,7 @@ class KernelForwarder:
             self._agent.announce()
 
     def _soon(self) -> None:
-        self._schedule(self._tended_at + PACE_S)
+        self._schedule(self._rest_until)
 
     def _schedule(self, due: float) -> None:
         if due < self._due:
@@ -116,6 +121,7 @@ class KernelForwarder:
         self._due, self._timer = inf, None
         links = self._channel.up.values()
         self._gateways.keep({link.peer for link in links})
+        self._off_link = [text for link in links if (text := self._gateways.problem(link))]
         self._refused = 0
         heard = {link: self._addresses_behind(link) for link in links}
         self._replies.update(heard, self._next_hops.keys(), time.monotonic())
@@ -139,8 +145,11 @@ class KernelForwarder:
         }
         self._write()
         self._log()
-        self._tended_at = time.monotonic()
+        now = time.monotonic()
+        self._rest_until = now + PACE_S
         self._schedule(self._replies.deadline)
+        if self._off_link:
+            self._schedule(now + RETRY_S)
 
     def _addresses_behind(self, link: Link) -> dict[str, int]:
         named = {key: fact for key, fact in link.mirror.heard.items() if "/" in key}
@@ -169,7 +178,7 @@ class KernelForwarder:
         problems = [
             *self._sysctls.problems.values(),
             *self._channel.problems(),
-            *filter(None, map(self._gateways.problem, self._channel.up.values())),
+            *self._off_link,
             *self._fib.problems.values(),
         ]
         if self._refused:
@@ -178,6 +187,16 @@ class KernelForwarder:
                 f" IP version, lie outside --allow-address or are more than {MAX_ADDRESSES}"
             )
         return problems[:MAX_PROBLEMS]
+
+    def _unroutable(self) -> list[str]:
+        """Shown but not logged, since it is so for a moment after every start."""
+        return [
+            f"next hop {link.name!r} has named no IPv6 gateway, so IPv6 does not use it:"
+            " it needs a link-local address and the same --prefix"
+            for link in self._next_hops
+            if not self._gateways.problem(link)
+            and not all(self._gateways.to(link, prefix) for prefix in self._sources)
+        ]
 
     def _log(self) -> None:
         logged, self._logged = self._logged, set(self._problems())

@@ -59,7 +59,7 @@ class Relay:
                 self._outlet.setblocking(False)
             self._opened = opened.pop_all()
         self._dropped = self._channel.dropped
-        self.data_port: int | None = self._channel.port
+        self.data_port = self._channel.advertised
 
     def update(self) -> None:
         node = self._agent.node

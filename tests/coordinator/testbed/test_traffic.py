@@ -5,6 +5,7 @@ import json
 import socket
 import time
 from contextlib import AsyncExitStack, closing
+from subprocess import PIPE
 
 import networkx as nx
 import pytest
@@ -24,7 +25,7 @@ from tests import needs
 
 
 def ladder(rungs=3, rate=6):
-    """A source, layers of two relays, and a sink: every path splits again at every hop."""
+    """A source, layers of two relays, and a sink: any one relay can be spared."""
     layers = [["far"], *([f"a{n}", f"b{n}"] for n in range(rungs)), ["gw"]]
     pairs = [(a, b) for n, layer in enumerate(layers[1:]) for a in layers[n] for b in layer]
     return Topology(
@@ -33,11 +34,19 @@ def ladder(rungs=3, rate=6):
             for layer in layers
             for name in layer
         ],
-        links=[
-            Link(source=a, target=b, capacity=None if {a, b} & {"far", "gw"} else rate // 2)
-            for pair in pairs
-            for a, b in (pair, pair[::-1])
-        ],
+        links=[Link(source=a, target=b) for pair in pairs for a, b in (pair, pair[::-1])],
+    )
+
+
+def fork():
+    """Two splits in a row. Nodes that hash alike would leave two of the four paths empty."""
+    pairs = [("far", "r"), ("r", "a"), ("r", "b")]
+    for leaf in "a0", "a1", "b0", "b1":
+        pairs += [(leaf[0], leaf), (leaf, "gw")]
+    names = dict.fromkeys(name for pair in pairs for name in pair)
+    return Topology(
+        nodes=[Node(id=name, sink=name == "gw", rate=8 * (name == "far")) for name in names],
+        links=[Link(source=a, target=b) for a, b in pairs],
     )
 
 
@@ -160,7 +169,7 @@ async def transfer_across_a_death(testbed):
     return source, victim
 
 
-@pytest.mark.parametrize("topology", [grid(3, 4, sinks=2), ladder()], ids=["grid", "ladder"])
+@pytest.mark.parametrize("topology", [grid(3, 4, sinks=2), fork()], ids=["grid", "fork"])
 @pytest.mark.parametrize(("forwarding", "tolerance"), [("udp", 0.03), ("kernel", 0.1)])
 async def test_measured_loads_are_the_planned_ones(start, topology, forwarding, tolerance):
     traffic, error = await load_error(await start(topology, forwarding), seconds=1)
@@ -198,8 +207,25 @@ async def test_every_node_can_ping_the_sink_in_both_versions(start):
     testbed = await start(ladder(), "kernel")
     for version, service in SERVICE_ADDRESS.items():
         await until(lambda v=version: len(routes(testbed, "gw", v)) == len(testbed.mesh.hosts) - 1)
-        for node in testbed.topology.nodes:
-            assert " 1 received" in testbed.mesh[node.id].run("ping", "-c1", "-w30", service)
+        for node in testbed.mesh.hosts.keys() - {"gw"}:
+            await until(lambda n=node, v=version: SERVICE_ADDRESS[v] in routes(testbed, n, v))
+        for host in testbed.mesh.hosts.values():
+            assert " 1 received" in host.run("ping", "-c1", "-w30", service)
+
+
+@pytest.mark.parametrize("how", ["drain", "stop"])
+async def test_replies_keep_coming_while_their_relay_is_taken_out(start, how):
+    needs.command("ping")
+    testbed = await start(ladder(), "kernel")
+    far = testbed.mesh["far"]
+    await until(lambda: "gateway" in routes(testbed, "gw").get(far.own_address[4], ()))
+    gateway = routes(testbed, "gw")[far.own_address[4]]["gateway"]
+    [relay] = (n for n, host in testbed.mesh.hosts.items() if host.link_address[4] == gateway)
+    with far.popen("ping", "-qc1000", "-i0.002", SERVICE_ADDRESS[4], stdout=PIPE) as ping:
+        await take_out(testbed, relay, how)
+        await until(lambda: ping.poll() is not None)
+        assert "1000 packets transmitted, 1000 received" in ping.stdout.read()
+    assert routes(testbed, "gw")[far.own_address[4]]["gateway"] != gateway
 
 
 async def test_an_agent_looks_after_its_routes(start):
