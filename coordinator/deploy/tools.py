@@ -14,7 +14,7 @@ from agent.errors import FairhopError
 # An interrupted command gets so long to finish. Ending the docker client does not call back its
 # request, and the engine would then make a container after we had cleaned up.
 _GRACE_S = 3.0
-_CAUSE = re.compile(r"error|e:|docker: ", re.IGNORECASE)
+_CAUSE = re.compile(r"^(error|e:|docker: )|: error: ", re.IGNORECASE)
 
 
 async def run(*command: str | Path, doing: str, stdin: str = "") -> str:
@@ -47,7 +47,7 @@ async def capture(*command: str | Path, doing: str, stdin: str = "") -> tuple[st
 def cause(log: str) -> str:
     """The first line of a log that is marked as an error, or else its last."""
     lines = [line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", log).strip().splitlines()]
-    return next(filter(_CAUSE.match, lines), lines[-1] if lines else "no reason given")
+    return next(filter(_CAUSE.search, lines), lines[-1] if lines else "no reason given")
 
 
 async def has_image(name: str, *filters: str) -> bool:
