@@ -78,9 +78,7 @@ class Nursery:
                 self._workers.add(worker)
                 socket.send_fds(self._requests, [b"."], [theirs.fileno()])
         except OSError as error:
-            raise FairhopError(
-                f"cannot start a process: {error.strerror}; --processes sets how many are needed"
-            ) from None
+            raise FairhopError(f"cannot start a process: {error.strerror}") from None
         return worker
 
     def release(self, worker: Worker) -> None:

@@ -44,6 +44,7 @@ class ProcessTestbed(RealTestbed):
             raise InputError(f"{show(node)} is not running, so it cannot be paused")
         if self._shares(node):
             raise InputError(f"{show(node)} shares its process, so it cannot be paused alone")
+        await self._running(node)
         self._count_dead(node, True)
         self._workers[node].signal(signal.SIGSTOP)
 

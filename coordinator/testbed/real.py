@@ -1,6 +1,7 @@
 """What the testbeds on real sockets share: a key, a coordinator, and waiting on its view."""
 
 import asyncio
+import resource
 import socket
 import tempfile
 import time
@@ -11,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from agent import keys
+from agent.errors import FairhopError
 from agent.report import Report
+from agent.validation import show
 from coordinator.server.service import Coordinator
 from coordinator.testbed.base import Options, Outcome, Testbed
 from coordinator.testbed.janitor import Janitor
@@ -70,6 +73,7 @@ class RealTestbed(Testbed):
         return nullcontext()
 
     async def open(self) -> None:
+        _require_open_files(len(self.topology.nodes))
         self.folder = Path(tempfile.mkdtemp(prefix="fairhop-"))
         self._undo.push_async_callback(Janitor('rm -rf -- "$1"', str(self.folder)).close)
         self.key_file = self.folder / "network.key"
@@ -98,7 +102,6 @@ class RealTestbed(Testbed):
         deadline = time.monotonic() + timeout_s
         routed_s = None
         while True:
-            await self._check()
             version, now = registry.version, time.monotonic()
             progress = self._assess()
             judging_s = time.monotonic() - now
@@ -113,17 +116,16 @@ class RealTestbed(Testbed):
                 if progress.settled or now >= deadline:
                     break
             await asyncio.sleep(REST * judging_s)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(registry.changed(version), QUIET_S)
+            await self._news(version)
         optimal_s = elapsed_s if progress.settled else None
         return Outcome(progress, routed_s, optimal_s, self._reports(), registry.counters())
 
     async def kill(self, node: str) -> None:
-        self._bury(node)
+        await self._bury(node)
         await self._kill(node)
 
     async def stop(self, node: str) -> None:
-        self._bury(node)
+        await self._bury(node)
         await self._stop(node)
 
     async def start(self, node: str) -> None:
@@ -151,10 +153,24 @@ class RealTestbed(Testbed):
         others = self.faults.dead - {node}
         self._disturb(Faults(others | {node} if dead else others, self.faults.cut))
 
-    def _bury(self, node: str) -> None:
-        if report := self.coordinator.registry.reports.get(node):
-            self._ended.add(report.boot)
+    async def _bury(self, node: str) -> None:
+        self._ended.add((await self._running(node)).boot)
         self._count_dead(node, True)
+
+    async def _running(self, node: str) -> Report:
+        """Wait for a node's first report. Until it has joined, the others get no table."""
+        deadline = time.monotonic() + GATHER_S
+        while (report := self._reports().get(node)) is None:
+            if time.monotonic() > deadline:
+                raise FairhopError(f"node {show(node)} has not started in {GATHER_S:g} s")
+            await self._news(self.coordinator.registry.version)
+        return report
+
+    async def _news(self, version: int) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(QUIET_S):
+                await self.coordinator.registry.changed(version)
+        await self._check()
 
     def _reports(self) -> dict[str, Report]:
         return {
@@ -165,3 +181,13 @@ class RealTestbed(Testbed):
 
     def _assess(self) -> Progress:
         return assess(self.coordinator.registry.tables, self._reports(), self.faults)
+
+
+def _require_open_files(nodes: int) -> None:
+    """Short of them, the coordinator would silently leave some agents waiting to join."""
+    limit, needed = resource.getrlimit(resource.RLIMIT_NOFILE)[0], 2 * nodes + 64
+    if 0 <= limit < needed:
+        raise FairhopError(
+            f"{nodes:,} agents need {needed:,} open files, but the limit is {limit:,}; "
+            "raise it with `ulimit -n`, or use --testbed sim"
+        )

@@ -19,6 +19,12 @@ def test_each_fault_leads_to_the_new_optimum(diamond, testbed):
         assert network.wait(verify=True).loads == {"a": 4, "b": 1, "c": 3, "gw": 4}
 
 
+def test_a_fault_may_come_before_the_first_wait(diamond):
+    with Network(diamond, hello=0.2) as network:
+        network.kill("b")
+        assert network.wait(60).loads == {"a": 4, "c": 4, "gw": 4}
+
+
 def test_a_paused_node_counts_as_dead_for_the_block(diamond):
     with Network(json.loads(diamond.read_text()), hello=0.2) as network:
         before = network.wait()

@@ -56,8 +56,8 @@ class _Run:
 
     async def network(self) -> Result | None:
         """All that needs the network up. None if a signal came before the result."""
-        work = asyncio.create_task(self._play())
         interrupted = asyncio.create_task(self._interruption())
+        work = asyncio.create_task(self._play())
         try:
             await asyncio.wait([work, interrupted], return_when=asyncio.FIRST_COMPLETED)
             if not work.done():

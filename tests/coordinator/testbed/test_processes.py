@@ -3,6 +3,7 @@ import signal
 import subprocess
 from contextlib import suppress
 from pathlib import Path
+from resource import RLIMIT_NOFILE, setrlimit
 
 import pytest
 
@@ -81,6 +82,12 @@ def test_a_crashed_agent_ends_the_run(unsettled, scratch):
     assert unsettled.wait() == 1
     assert unsettled.stderr.read() == "fairhop: the process of node 'b' ended unexpectedly\n"
     assert marked(scratch) == []
+
+
+def test_too_few_open_files_are_refused_at_once(fairhop, diamond):
+    done = fairhop("run", diamond, preexec_fn=lambda: setrlimit(RLIMIT_NOFILE, (50, 50)))
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "4 agents need 72 open files, but the limit is 50" in done.stderr
 
 
 def test_the_key_is_private_and_in_no_process_arguments(unsettled, scratch):
