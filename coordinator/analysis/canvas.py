@@ -47,7 +47,6 @@ def canvas(file: Path, width: float, height: float) -> Iterator["Figure"]:
             "axes.axisbelow": True,
             "grid.color": "#e6e8ec",
             "legend.frameon": False,
-            "text.parse_math": False,  # a node may be named $x$
         }
     ):
         figure = Figure(figsize=(width, height), dpi=130, layout="constrained")

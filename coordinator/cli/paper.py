@@ -16,7 +16,8 @@ from agent.errors import FairhopError, InputError
 from coordinator.analysis.canvas import NEEDS_MATPLOTLIB, can_plot
 from coordinator.experiments.paper.figures import plot_all
 from coordinator.experiments.paper.summary import Summary, summarise
-from coordinator.experiments.paper.trial import TIMED_SHARE, Trial, running
+from coordinator.experiments.paper.trial import TIMED_SHARE, Trial, trial
+from coordinator.experiments.parallel import running
 
 LIMITS = {"trials": (1, 10_000), "jobs": (1, 1_024), "seed": (0, 2**63)}
 
@@ -43,7 +44,7 @@ def main(args: argparse.Namespace) -> int:
     _prepare(args.output)
     if not can_plot():
         print(f"warning: only the numbers will be written; {NEEDS_MATPLOTLIB}", file=sys.stderr)
-    with running(range(args.seed, args.seed + args.trials), args.jobs) as trials:
+    with running(trial, range(args.seed, args.seed + args.trials), args.jobs) as trials:
         summary = summarise(list(_with_progress(trials, args.trials)))
     document = json.dumps({"version": 1, "seed": args.seed} | asdict(summary), indent=2)
     if args.json:
@@ -74,10 +75,10 @@ def _with_progress(trials: Iterator[Trial], total: int) -> Iterator[Trial]:
     if sys.stderr.isatty():
         yield from track(trials, "Trials", total, console=Console(stderr=True), transient=True)
         return
-    for done, trial in enumerate(trials, 1):
+    for done, outcomes in enumerate(trials, 1):
         if 10 * done // total > 10 * (done - 1) // total:
             print(f"{done} of {total} trials", file=sys.stderr, flush=True)
-        yield trial
+        yield outcomes
 
 
 def _show(summary: Summary) -> None:
@@ -102,7 +103,7 @@ def _show(summary: Summary) -> None:
     for split in summary.node_splitting:
         print(
             f"At alpha {split.alpha:g}, node splitting needs more rounds in {split.more_rounds} "
-            f"trials, as many in {split.same_rounds} and fewer in {split.fewer_rounds}; "
+            f"of the trials, as many in {split.same_rounds} and fewer in {split.fewer_rounds}; "
             f"the median ratio is {split.median_ratio:.2f}."
         )
 

@@ -66,5 +66,9 @@ def _rounds(file: Path, summary: Summary) -> None:
             ylabel="Share of the trials at the optimum",
             xscale="log",
         )
+        low, high = axes.get_xlim()
+        ticks = [step * 10**power for power in range(4) for step in (1, 2, 5)]
+        axes.set_xticks([tick for tick in ticks if low <= tick <= high])
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
         figure.legend(loc="outside upper center", ncols=2)

@@ -1,11 +1,11 @@
 """The trials boiled down to the numbers behind the paper's three plots."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean, median, stdev
 
-from coordinator.analysis.metrics import cost_increase, load_reduction
+from coordinator.analysis.metrics import Metrics, cost_increase, load_reduction
 from coordinator.experiments.paper.trial import (
     ALGORITHM_1,
     ALPHAS,
@@ -91,8 +91,11 @@ def _row(trials: Sequence[Trial], share: float, alpha: float) -> Row | None:
     ]
     if not pairs:
         return None
-    reductions = [load_reduction(*pair) for pair in pairs]
-    increases = [cost_increase(*pair) for pair in pairs]
+
+    def by_trial(figure: Callable[[Metrics, Metrics], float]) -> list[float]:
+        return [fmean(map(figure, before, after)) for before, after in pairs]
+
+    reductions, increases = by_trial(load_reduction), by_trial(cost_increase)
     return Row(
         share=share,
         alpha=alpha,
@@ -101,8 +104,8 @@ def _row(trials: Sequence[Trial], share: float, alpha: float) -> Row | None:
         max_load_reduction_error=_standard_error(reductions),
         cost_increase=fmean(increases),
         cost_increase_error=_standard_error(increases),
-        jain=fmean(after.jain for _, after in pairs),
-        jain_minimum_cost=fmean(before.jain for before, _ in pairs),
+        jain=fmean(by_trial(lambda _, after: after.jain)),
+        jain_minimum_cost=fmean(by_trial(lambda before, _: before.jain)),
     )
 
 

@@ -1,10 +1,6 @@
 """One random network, solved by message passing at every setting of the experiment."""
 
-import multiprocessing
-import os
-import signal
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from agent.errors import FairhopError
@@ -29,8 +25,8 @@ class Setting(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    rounds: int
-    metrics: Metrics
+    rounds: int  # with the draw's own sources
+    metrics: list[Metrics]  # for each set of sources
 
 
 Trial = dict[Setting, Outcome]  # without the settings that did not settle
@@ -42,29 +38,37 @@ SETTINGS = (
 )
 
 
-@contextmanager
-def running(seeds: Sequence[int], jobs: int | None) -> Iterator[Iterator[Trial]]:
-    """The trials in order, worked out on `jobs` processes or else on every core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Ctrl-C reaches the workers too, and is for the parent to act on.
-    with multiprocessing.Pool(
-        min(jobs or cores or 1, len(seeds)), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    ) as pool:
-        yield pool.imap(trial, seeds)
-
-
 def trial(seed: int) -> Trial:
     outcomes = {}
     for setting in SETTINGS:
         method, share, alpha = setting
         topology = draw(seed, share=share, w=0.5 if alpha else 0, alpha=alpha or 1)
         if method == AGENTS:
-            run = _run_agents(topology, seed)
+            runs = [(topology, _run_agents(topology, seed))]
+        elif method == NODE_SPLITTING:
+            runs = [(topology, run_min_sum(topology, split=True))]
         else:
-            run = run_min_sum(topology, split=method == NODE_SPLITTING)
-        if run.rounds is not None:
-            outcomes[setting] = Outcome(run.rounds, measure(topology, run.flows))
+            runs = [(variant, run_min_sum(variant)) for variant in source_sets(topology)]
+        rounds = [run.rounds for _, run in runs if run.rounds]
+        if len(rounds) == len(runs):
+            metrics = [measure(variant, run.flows) for variant, run in runs]
+            outcomes[setting] = Outcome(rounds[0], metrics)
     return outcomes
+
+
+def source_sets(topology: Topology) -> Iterator[Topology]:
+    """The draw, then as many fresh sources again, until half the nodes have been sources.
+
+    A few sources give a maximum load of 2 or 3, whose reduction is too noisy from one set alone.
+    The nodes lie at random, so any of them are as random a set as the first.
+    """
+    ordinary = [node for node in topology.nodes if not node.sink]
+    names = [node.id for node in sorted(ordinary, key=lambda node: not node.rate)]
+    count = sum(node.rate for node in ordinary)
+    for first in range(0, len(names) // 2, count):
+        sources = names[first : first + count]
+        nodes = (n.model_copy(update={"rate": int(n.id in sources)}) for n in topology.nodes)
+        yield topology.model_copy(update={"nodes": tuple(nodes)})
 
 
 def _run_agents(topology: Topology, seed: int) -> Run:
