@@ -1,5 +1,7 @@
 """What a node says about itself."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Literal
 
 from agent.table import Frozen
@@ -44,3 +46,18 @@ class Report(Frozen):
     routes: dict[str, int]  # next hop: weight. Empty on a sink, and on a node that is cut off
     neighbours: dict[str, NeighbourReport]
     counters: Counters
+
+
+def total(counters: Iterable[Counters]) -> Counters:
+    parts = list(counters)
+    dropped: Counter[str] = Counter()
+    for part in parts:
+        dropped.update(part.dropped)
+    return Counters(
+        datagrams=sum(part.datagrams for part in parts),
+        bytes=sum(part.bytes for part in parts),
+        largest_datagram=max((part.largest_datagram for part in parts), default=0),
+        received=sum(part.received for part in parts),
+        pushes=sum(part.pushes for part in parts),
+        dropped=dict(dropped),
+    )

@@ -103,10 +103,10 @@ class Adjacency:
             self.delivery.arrived(advance)
         if packet.kind == Kind.BYE:
             self._end(now, mutual=True)
-        elif packet.kind == Kind.PING:
+        elif packet.kind == Kind.PING or channel.silent:
             channel.ack_at = now
-        if channel.ack_at < self.deadline:
-            self.deadline = channel.ack_at
+        if self.channel:
+            self._schedule(channel)
         return changed
 
     def _shake_hands(
@@ -151,22 +151,27 @@ class Adjacency:
         if channel is None:
             self._call(now)
             return
-        ping_at = self._knock_at
-        if self._confirmed:
-            ping_at = max(ping_at, self._heard_at + tuning.suspect_s)
-        if now >= ping_at:
-            self._knock_at = ping_at = now + max(tuning.ping_s, channel.rtt_s / 2)
+        if now >= self._ping_at():
+            self._knock_at = now + max(tuning.ping_s, channel.rtt_s / 2)
             # The first datagram of a session needs no hurried reply: one is on its way anyhow.
             self._write(channel, Kind.PING if now > self._heard_at else Kind.DATA, now)
         elif hello or now >= channel.ack_at or now >= channel.repeat_at or channel.has_news():
             self._write(channel, Kind.DATA, now)
-        dead_at = self._heard_at + tuning.dead_s
-        self.deadline = min(ping_at, dead_at, channel.ack_at, channel.repeat_at)
+        self._schedule(channel)
 
     def leave(self, now: float) -> None:
         if self.channel:
             self._write(self.channel, Kind.BYE, now)
             self._end(now, mutual=False)
+
+    def _ping_at(self) -> float:
+        if not self._confirmed:
+            return self._knock_at
+        return max(self._knock_at, self._heard_at + self._local.tuning.suspect_s)
+
+    def _schedule(self, channel: Channel) -> None:
+        dead_at = self._heard_at + self._local.tuning.dead_s
+        self.deadline = min(self._ping_at(), dead_at, channel.ack_at, channel.repeat_at)
 
     def _call(self, now: float) -> None:
         tuning = self._local.tuning

@@ -5,6 +5,8 @@ copy up to date and older ones can be ignored.
 """
 
 import math
+from itertools import compress
+from operator import ne
 from typing import Any
 
 from agent.protocol import wire
@@ -14,6 +16,7 @@ from agent.protocol.wire import HELD_UNIT_S, BadDatagram, Packet
 
 REPLAY_WINDOW = 64
 _MAX_TIMED = 16
+_INDEXES = range(len(FIELDS))
 
 
 class Channel:
@@ -48,6 +51,10 @@ class Channel:
         self._received_at = 0.0
         self.ack_at = math.inf
 
+    @property
+    def silent(self) -> bool:
+        return self._counter == 0
+
     def has_news(self) -> bool:
         return bool(values_of(self.link.said) != self._last)
 
@@ -56,9 +63,8 @@ class Channel:
         self._counter = counter = self._counter + 1
         values, unacked = values_of(self.link.said), self._unacked
         if values != self._last:
-            for index, old in enumerate(self._last):
-                if old != values[index]:
-                    unacked[index] = counter
+            for index in compress(_INDEXES, map(ne, values, self._last)):
+                unacked[index] = counter
             self._last = values
         mask = 0
         if unacked:

@@ -1,91 +1,126 @@
-"""The opening: rounds of sticky min-sum that find a flow at or near the optimum."""
+"""The opening: rounds of sticky min-sum that find a flow at or near the optimum.
+
+There is no common clock. A node takes its next round when most neighbours have reached its present
+one, and stops when all links within a few hops agree. Whatever it has then is a valid start for the
+pushes, so nothing here decides whether the optimum comes, only how soon.
+"""
 
 import random
 import statistics
 
+from agent.protocol import tuning
 from agent.protocol.ledger import Ledger
-from agent.protocol.state import FINISHED
+from agent.protocol.state import FINISHED, Link
 from agent.solver import sticky
 from agent.solver.costs import SCALE
 from agent.solver.sticky import Message, Side
 
-ROUNDS, P0, GROW, CAP, RES, SPARE, PIN, RB, SINK0 = 30, 0.1, 1.05, 1, 64, 3, 0, 0, 0
-_MAX_LEAD = 3
-_NOTHING: Message = (0, 0, 0)
+_IMMOVABLE = 1e4  # the pull, in cost units, on a link whose other end has finished
 
 
 class Negotiation:
     def __init__(self, ledger: Ledger, rng: random.Random) -> None:
         self._ledger = ledger
-        self._temper = rng.uniform(0.5, 1.5)
-        self._scale = 0
-        self._unit = 0.0
+        # Neighbours that pull equally hard would swap sides on a tie for ever.
+        self._temper = rng.uniform(0.7, 1.3)
+        self._scale = 1
+        self._calm = 0
         self.round = 0
 
     def update(self, *, complete: bool) -> None:
-        links = self._ledger.links
-        rounds = [link.heard.round for link in links]
-        if (
-            self.round >= ROUNDS + RB * max(0, self._scale - 1)
-            or FINISHED in rounds
-            or (complete and not links)
-        ):
+        """Take a round if it is this node's turn. `complete`: no neighbour is still awaited."""
+        links = [link for link in self._ledger.links if link.heard.round != FINISHED]
+        if not links:
+            if complete or self._ledger.links:
+                self._finish()
+            return
+        if not (complete and self.due):
+            return
+        calm = 1 + min([link.heard.calm for link in links]) if all(map(_agrees, links)) else 0
+        self._calm = min(calm, tuning.CALM_HOPS)
+        scales = [link.heard.scale for link in links]
+        self._scale = max(self._scale, self._ledger.rate.bit_length(), *scales)
+        last = tuning.MIN_ROUNDS if self._calm == tuning.CALM_HOPS else tuning.MAX_ROUNDS
+        if self.round >= last + tuning.ROUNDS_PER_DOUBLING * (self._scale - 1):
             self._finish()
-        elif complete and self._my_turn(rounds):
+        else:
             self._step()
 
-    def _my_turn(self, rounds: list[int]) -> bool:
-        level = sum(other >= self.round for other in rounds)
-        return 2 * level > len(rounds) and min(rounds) >= max(
-            self.round - _MAX_LEAD, min(self.round, 1)
-        )
-
-    def _cost_unit(self) -> float:
-        ledger = self._ledger
-        costs = [link.cost.slope(0) for link in ledger.links if link.cost.capacity]
-        bend = ledger.penalty.slope(1) - ledger.penalty.slope(0)
-        return max(statistics.median_low(costs or [0]), bend, 1) / SCALE
+    @property
+    def due(self) -> bool:
+        """Whether the neighbours are far enough for this node's next round."""
+        rounds = [link.heard.round for link in self._ledger.links if link.heard.round != FINISHED]
+        if self.round == FINISHED or not rounds:
+            return False
+        # Nobody runs ahead of a neighbour that still waits for its own neighbours to start.
+        if min(rounds) < max(self.round - tuning.MAX_LEAD_ROUNDS, min(self.round, 1)):
+            return False
+        return 2 * len([other for other in rounds if other >= self.round]) > len(rounds)
 
     def _step(self) -> None:
-        ledger = self._ledger
-        links = ledger.links
-        self._unit = self._unit or self._cost_unit()
-        self._scale = max(ledger.rate.bit_length(), self._scale, *(k.heard.scale for k in links))
-        pull = self._unit * self._temper * min(P0 * GROW**self.round, CAP)
-        if ledger.sink and ledger.flat_exit and SINK0:
-            pull = 0
-        ins = [k for k in links if k.heard.offer or not k.heard.round]
-        outs = [] if ledger.sink else [k for k in links if k.capacity]
-        inward = [Side(k.heard.offer or _NOTHING, _choice(k.said.bid), pull) for k in ins]
-        if PIN and self.round >= ROUNDS - PIN:
-            inward = [
-                Side(k.heard.offer or _NOTHING, _choice(k.heard.offer), pull * 20) for k in ins
-            ]
-        outward = [Side(k.heard.bid, _choice(k.said.offer), pull, k.cost) for k in outs]
+        ledger, grain = self._ledger, 1 << (self._scale - 1)
+        unit = self._cost_unit(1)
+        growth = tuning.PULL_GROWTH ** (self.round / self._scale)
+        pull = unit * self._temper * min(tuning.FIRST_PULL * growth, tuning.MAX_PULL)
+        spring = 0.0
+        if grain > 1:
+            spring = tuning.SPRING * self._temper * self._cost_unit(grain) * (grain - 1) / grain**2
+
+        def side(link: Link, heard: Message | None, said: Message | None, out: bool) -> Side:
+            cost, choice = link.cost if out else None, _centre(said)
+            if link.heard.round == FINISHED:
+                return Side(heard, _centre(heard), unit * grain * _IMMOVABLE, choice, 0.0, cost)
+            if out:
+                return Side(heard, choice, pull, choice, spring, cost)
+            # The receiving end leans towards what the sender has chosen, which agrees sooner.
+            return Side(heard, _centre(heard), pull / 2, choice, spring, cost)
+
+        inward = [link for link in ledger.links if link.heard.offer]
+        outward = [] if ledger.sink else list(filter(_negotiable, ledger.links))
         update = sticky.update(
-            inward,
-            None if ledger.sink else outward,
+            [side(link, link.heard.offer, link.said.bid, False) for link in inward],
+            None if ledger.sink else [side(k, k.heard.bid, k.said.offer, True) for k in outward],
             rate=ledger.rate,
             penalty=ledger.penalty,
-            spare=int(SPARE) << max(0, self._scale - 1),
-            resolution=self._unit / RES,
+            spare=3 * grain,
+            resolution=unit / 64,
         )
         self.round += 1
-        for link in links:
-            link.said.round, link.said.scale = self.round, self._scale
-            link.said.bid = link.said.offer = None
-        for link, message in zip(ins, update.inward, strict=True):
-            link.said.bid = message
-        for link, message in zip(outs, update.outward, strict=True):
-            link.said.offer = message
+        bids = dict(zip(inward, update.inward, strict=True))
+        offers = dict(zip(outward, update.outward, strict=True))
+        for link in ledger.links:
+            said = link.said
+            said.bid, said.offer = bids.get(link), offers.get(link)
+            if link.heard.round != FINISHED:
+                said.round, said.calm, said.scale = self.round, self._calm, self._scale
+
+    def _cost_unit(self, grain: int) -> float:
+        """The size of a difference in cost that matters here, for a step of `grain` units."""
+        links, penalty = self._ledger.links, self._ledger.penalty
+        costs = [link.cost.pieces[0][0] for link in links if link.cost.capacity] or [0]
+        typical = min(statistics.median_low(costs), 2 * min(costs))
+        bend = penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
+        unit = max(penalty.slope(0) if self._ledger.sink else typical, bend)
+        if unit > 2:
+            return unit / SCALE
+        # A node for which nothing costs anything borrows its neighbours' resolution.
+        return 2.0 ** max([link.heard.offer[2] for link in links if link.heard.offer], default=-20)
 
     def _finish(self) -> None:
+        """The sending end's choice becomes the flow. The last messages stay up for a while."""
         self.round = FINISHED
         for link in self._ledger.links:
-            said = link.said
-            said.sent = _choice(said.offer)
-            said.round, said.offer, said.bid = FINISHED, None, None
+            link.said.round, link.said.sent = FINISHED, _centre(link.said.offer)
 
 
-def _choice(message: Message | None) -> int:
+def _negotiable(link: Link) -> bool:
+    return link.capacity > 0 and (link.heard.round != FINISHED or link.heard.bid is not None)
+
+
+def _agrees(link: Link) -> bool:
+    said, heard = link.said, link.heard
+    return _centre(said.offer) == _centre(heard.bid) and _centre(said.bid) == _centre(heard.offer)
+
+
+def _centre(message: Message | None) -> int:
     return message[0] if message else 0

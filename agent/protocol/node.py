@@ -20,15 +20,16 @@ from agent.protocol.prices import Prices
 from agent.protocol.pushes import Pushes
 from agent.protocol.routes import Routes
 from agent.protocol.state import FINISHED, Link, State, mask_of, values_of
-from agent.protocol.tuning import MAX_PACE_S, MIN_RTT_S, Tuning
+from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, Tuning
 from agent.protocol.wire import BadDatagram
 from agent.report import Counters, NeighbourReport, Phase, Report
-from agent.solver.costs import SCALE, UNDELIVERED, link_cost
+from agent.solver.costs import SCALE, link_cost
 from agent.table import Table
 
 _ROUTE_NEWS = mask_of("rank", "raises", "accepted", "closed", "released")
 _FLOW_NEWS = ~mask_of("rank", "raises", "accepted", "released")
 _QUALITY_NEWS = mask_of("quality")
+_ROUND_NEWS = mask_of("round")
 _ALL_NEWS = -1
 
 
@@ -115,6 +116,7 @@ class Node:
             if candidates is None:
                 raise BadDatagram("unknown-sender")
             for adjacency in candidates:  # more than one only if two names hash alike
+                was_next = adjacency.deadline == self.deadline
                 try:
                     news = adjacency.receive(packet, data, source, now)
                     break
@@ -133,6 +135,9 @@ class Node:
             self._note(news)
         if adjacency.deadline < self.deadline:
             self.deadline = adjacency.deadline
+        elif was_next and not self._news:  # a hello came in time, so there is no need to wake
+            deadlines = [other.deadline for other in self._adjacencies.values()]
+            self.deadline = min(self._hello_at, self._compute_at(), *deadlines)
 
     def poll(self, now: float) -> list[Datagram]:
         """Compute once and send once. Call it when `deadline` has come."""
@@ -194,7 +199,7 @@ class Node:
         }
 
     def report(self) -> Report:
-        ledger, label = self._ledger, self._prices.inlet.label
+        ledger, inlet = self._ledger, self._prices.inlet
         return Report(
             id=self.table.id,
             boot=self._boot,
@@ -205,7 +210,7 @@ class Node:
             rate=ledger.rate,
             load=ledger.delivered if ledger.sink else ledger.outflow,
             unrouted=max(0, ledger.excess - ledger.delivered),
-            price=label[0] / SCALE if label and label[0] < UNDELIVERED // 2 else None,
+            price=inlet.price / SCALE if inlet.delivers else None,
             routes=dict(self.routes),
             neighbours={name: self._describe(a) for name, a in self._adjacencies.items()},
             counters=self.counters(),
@@ -235,8 +240,7 @@ class Node:
         )
 
     def _opened(self, link: Link) -> None:
-        if self._negotiation.round == FINISHED:
-            link.said.round = FINISHED
+        link.said.round = self._negotiation.round
         self._ledger.links.append(link)
         self._routes.opened(link)
         self._note(_ALL_NEWS)
@@ -286,24 +290,25 @@ class Node:
             if self._negotiation.round != FINISHED:
                 complete = all(a.state != "starting" for a in self._adjacencies.values())
                 self._negotiation.update(complete=complete)
+                if complete and self._negotiation.due:  # it is behind, and others wait for it
+                    self._news |= _ROUND_NEWS
             # Until the neighbours have finished too, the inflow is not known.
             rounds = {self._negotiation.round, *(link.heard.round for link in self._ledger.links)}
             self._improving = rounds == {FINISHED}
             if not self._improving:
                 return
+            for link in self._ledger.links:
+                link.said.offer = link.said.bid = None
         self._pushes.update(now, rtt_s)
         # Routes follow the flows once those have been still for a moment.
         stale = self._wanted() != self._routes.wanted
-        self._adopt_at = now + 2 * rtt_s if stale else math.inf
+        self._adopt_at = now + ADOPT_WAIT_RTTS * rtt_s if stale else math.inf
 
     def _wanted(self) -> dict[Link, int]:
         if self._ledger.outflow:
             return {link: flow for link in self._ledger.links if (flow := link.flow_out)}
-        # Without flow, the way that one more unit would best go.
-        outlet = self._prices.outlet
-        if isinstance(outlet.arc, Link) and outlet.label and outlet.label[0] < UNDELIVERED // 2:
-            return {outlet.arc: 1}
-        return {}
+        link = self._prices.cheapest_link(next(iter(self._routes.wanted), None))
+        return {link: 1} if link else {}
 
     def _cost_links(self) -> None:
         share = 1 - self.table.settings.w

@@ -2,7 +2,7 @@
 
 A probe follows the paths of the prices. It locks each vertex it passes and adds up true costs,
 so stale prices can waste a probe but never make the flow worse. Where it closes a cycle or reaches
-an exit, the units to push are fixed. That verdict travels back, and each node applies it and unlocks.
+an exit, the units to push are fixed. That verdict travels back; each node applies it and unlocks.
 
 A probe that meets a lock waits if its gain is the greater, and gives up if not. So there is no
 deadlock, and the best probe always gets through. A push that a failure cuts short leaves units at
@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from agent.protocol.ledger import Ledger
 from agent.protocol.prices import Arc, Inside, Prices, Vertex
 from agent.protocol.state import Link, Probe
+from agent.protocol.tuning import UNDELIVERED_WAIT_RTTS
 from agent.solver.costs import UNDELIVERED, UNLIMITED, Quote
 
-WAIT_CYCLE, WAIT_DROP, RETRY, WAIT_SUPPLY = 1, 3, 1, 0
 # Probes that keep failing may mean that two vertices drew the same tag.
 _FAILURES_BEFORE_RETAG = 12
 
@@ -58,30 +58,32 @@ class Pushes:
 
     @property
     def idle(self) -> bool:
-        return not (self._locks or self._inlet.lead or self._outlet.lead)
+        return not (
+            self._locks or self._inlet.lead or self._outlet.lead or self.deadline < math.inf
+        )
 
     def update(self, now: float, rtt_s: float) -> None:
         for hold in dict.fromkeys(self._locks.values()):
             if (units := self._verdict_for(hold)) is not None:
                 self._release(hold, units, now, rtt_s)
-        self._reprice()
+        self._reprice(now, rtt_s)
         for probe, link, vertex in self._arrivals():
             units = self._carry(probe, link, vertex, vertex.arc)
             if units is not None:
                 self._answer(link, vertex, probe.serial, units)
                 if units:
                     self.completed += 1
-                    self._reprice()
-        self.deadline = math.inf
+                    self._reprice(now, rtt_s)
+        self.deadline = self._prices.deadline
         for vertex in (self._inlet, self._outlet):
             self._follow_lead(vertex, now, rtt_s)
         self._prices.publish()
 
-    def _reprice(self) -> None:
+    def _reprice(self, now: float, rtt_s: float) -> None:
         self._ledger.count()
         if self._outlet not in self._locks:  # a probe has been promised these flows
             self._ledger.trim()
-        self._prices.update()
+        self._prices.update(now, rtt_s)
 
     def _arrivals(self) -> list[tuple[Probe, Link, Vertex]]:
         """The probes that have been neither answered nor sent on, the best first."""
@@ -103,17 +105,15 @@ class Pushes:
         if lead is None:
             pacing.ready_at, pacing.failures = math.inf, 0
             return
-        price = vertex.label[0] if vertex.label else UNDELIVERED
-        # Most leads are gone a moment later, when the rest of a change of prices arrives.
-        patience = WAIT_SUPPLY if lead.from_exit else WAIT_CYCLE
-        if price > UNDELIVERED // 2:
-            patience = WAIT_DROP
-        pacing.ready_at = min(pacing.ready_at, now + patience * rtt_s)
+        # A path that delivers nothing is often replaced a moment later by one that does.
+        wait_s = 0.0 if vertex.delivers else UNDELIVERED_WAIT_RTTS * rtt_s
+        pacing.ready_at = min(pacing.ready_at, now + wait_s)
         if vertex in self._locks:
             return
         if now >= max(pacing.ready_at, pacing.not_before):
-            quote = self._ledger.exit_less() if lead.from_exit else Quote(-price, 0, UNLIMITED)
-            assert quote
+            # Starting below zero by the vertex's price lets every hop test for gain in one way.
+            cycle = Quote(-min(vertex.price, 2 * UNDELIVERED), 0, UNLIMITED)
+            quote = (lead.from_exit and self._ledger.exit_less()) or cycle
             probe = Probe(0, self._rng.getrandbits(32), lead.gain, lead.from_exit, *quote)
             self._carry(probe, None, vertex, lead.arc)
             if vertex in self._locks:
@@ -124,9 +124,7 @@ class Pushes:
     def _back_off(self, vertex: Vertex, now: float, rtt_s: float) -> None:
         pacing = self._pacing[vertex]
         pacing.failures += 1
-        pacing.not_before = now + RETRY * rtt_s * min(pacing.failures, 32) * self._rng.uniform(
-            0.5, 1.5
-        )
+        pacing.not_before = now + rtt_s * min(pacing.failures, 32) * self._rng.uniform(0.5, 1.5)
 
     def _carry(
         self, probe: Probe, came_by: Link | None, first: Vertex, arc: Arc | None
@@ -142,7 +140,7 @@ class Pushes:
             if lock and lock.probe.id == probe.id:
                 return self._close_cycle(lock, vertex, quote)
             starting = came_by is None and vertex is first
-            if not starting and (vertex.label is None or quote.slope + vertex.label[0] >= 0):
+            if not starting and quote.slope + vertex.price >= 0:
                 return 0  # the gain it set out for is gone
             if lock and not (arc is Inside.EXIT and ledger.flat_exit):
                 return None if _priority(probe) > _priority(lock.probe) else 0

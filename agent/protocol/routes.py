@@ -73,7 +73,7 @@ class Routes:
             said.released = heard.closed and link not in hops
             if heard.accepted != said.raises:
                 self.steady = False
-        if floor < self._rank and not hops:
+        if self._quarantine and not (hops or sink):  # it may yet find a route
             self.steady = False
         self.deadline = min([self._grace_until, *(end for _, end in self._quarantine.values())])
 

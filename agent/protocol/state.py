@@ -42,7 +42,8 @@ class State:
     round: int = 0
     offer: Message | None = None  # about my link to you
     bid: Message | None = None  # about your link to me
-    scale: int = 0  # bit length of the highest rate I have heard of
+    calm: int = 0  # all links within so many hops of me agree
+    scale: int = 1  # bit length of the highest rate I have heard of
     # Prices: see prices.py.
     ahead: Label | None = None  # for one more unit from you
     back: Label | None = None  # for one unit less to you

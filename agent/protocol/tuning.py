@@ -9,6 +9,24 @@ MIN_RTT_S = 0.002
 # A node computes at most twice a round trip; this bounds that pause on very slow links.
 MAX_PACE_S = 0.050
 
+# Min-sum's pull, in units of local cost. A stronger one agrees sooner, on a worse flow.
+FIRST_PULL = 0.25
+PULL_GROWTH = 1.04  # a round
+MAX_PULL = 1.33
+# At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
+SPRING = 1.5
+CALM_HOPS = 5  # agreement this far around ends the rounds
+MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
+MAX_ROUNDS = 60  # overload never agrees, and beyond this pushes cost less than rounds
+ROUNDS_PER_DOUBLING = 10  # of the highest rate
+MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
+
+# In round trips: how long a vertex whose price rose distrusts other offers, how long it waits
+# before moving units that stay undelivered, and how long flows rest before routes follow them.
+PRICE_HOLD_RTTS = 2
+UNDELIVERED_WAIT_RTTS = 3
+ADOPT_WAIT_RTTS = 2
+
 # A link may time out this often in quick succession before it is held down.
 FREE_FLAPS = 2.5
 

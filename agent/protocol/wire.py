@@ -24,6 +24,7 @@ from agent.protocol.state import (
 )
 from agent.solver import sticky
 from agent.solver.costs import UNLIMITED
+from agent.table import MAX_RATE
 
 VERSION = 1
 MAX_DATAGRAM = 1200
@@ -190,7 +191,8 @@ _BY_NAME: dict[str, Callable[[Any], Any]] = {
     "round": _integer(FINISHED, _MAX_COUNT),
     "offer": _message,
     "bid": _message,
-    "scale": _integer(0, 32),
+    "calm": _count,
+    "scale": _integer(1, MAX_RATE.bit_length()),
     "ahead": _label,
     "back": _label,
     "sent": _integer(-_MAX_COUNT, _MAX_COUNT),

@@ -34,8 +34,10 @@ class Side(NamedTuple):
     """One of a node's links, as its update sees it."""
 
     heard: Message | None  # None: nothing yet, which reads as no cost
-    choice: int
-    pull: float  # the price of each unit by which the flow leaves `choice`
+    anchor: int
+    pull: float  # the price of each unit by which the flow leaves `anchor`
+    choice: int  # the node's last
+    spring: float  # the rise in that price with each unit by which the flow leaves `choice`
     cost: Steps | None = None  # for a link out of the node
 
 
@@ -85,7 +87,7 @@ def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
     """What the links' other ends ask for each unit, with the link's cost and the pull added."""
     pieces: list[_Piece] = []
     add = pieces.append
-    for index, (heard, choice, pull, cost) in enumerate(sides):
+    for index, (heard, anchor, pull, choice, spring, cost) in enumerate(sides):
         if heard is None:
             heard = (0, spare, 0) + (0,) * len(_widths(0, spare))
         quantum, start, extra = 2.0 ** heard[2], 0, 0.0
@@ -99,14 +101,14 @@ def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
             if lanes:
                 extra = lanes.slope(start + width // 2) / SCALE
             slope = quanta * quantum + extra
-            if start >= choice:
-                add((slope + pull, width, index))
-            elif start + width <= choice:
-                add((slope - pull, width, index))
-            else:
-                add((slope - pull, choice - start, index))
-                add((slope + pull, start + width - choice, index))
-            start += width
+            end = start + width
+            if start < anchor:
+                stop = min(end, anchor)
+                add((slope - pull + spring * ((start + stop) / 2 - choice), stop - start, index))
+                start = stop
+            if start < end:
+                add((slope + pull + spring * ((start + end) / 2 - choice), end - start, index))
+                start = end
     pieces.sort()
     return pieces
 
@@ -205,13 +207,16 @@ def _messages(
             choices[index] += width
     per_quantum = 2.0**-exponent
     messages: list[Message] = []
-    for index, (_, _, pull, cost) in enumerate(sides):
+    for index, (_, _, pull, _, spring, cost) in enumerate(sides):
         choice = choices[index]
         room = (cost.capacity if cost else MAX_UNITS) - choice
         reach, above = more.without(index, min(room, choice + spare))
         slopes = [slope + pull for slope in above]
         if choice:
             slopes[:0] = [-slope - pull for slope in reversed(less.without(index, choice)[1])]
+        if spring:
+            offsets = [*(-at for at in reversed(_blocks(choice)[1])), *_blocks(reach)[1]]
+            slopes = [slope + spring * at for slope, at in zip(slopes, offsets, strict=True)]
         if cost and len(cost.pieces) == 1:
             extra = cost.pieces[0][0] / SCALE
             slopes = [slope + extra for slope in slopes]

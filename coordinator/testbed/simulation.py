@@ -3,13 +3,12 @@
 import heapq
 import math
 import random
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from agent.protocol.adjacency import Datagram
 from agent.protocol.node import Node
 from agent.protocol.tuning import Tuning
-from agent.report import Counters, Report
+from agent.report import Counters, Report, total
 from coordinator.testbed.base import Options
 from coordinator.topology.model import Topology
 from coordinator.view import Faults, Pair, Progress, assess, routed
@@ -185,7 +184,7 @@ class Simulation:
         }
 
     def counters(self) -> Counters:
-        return _total([*self._retired, *(node.counters() for node in self.nodes.values())])
+        return total([*self._retired, *(node.counters() for node in self.nodes.values())])
 
     def _note_news(self) -> None:
         self._news_tick, self._judged = self._tick, None
@@ -245,18 +244,3 @@ def _tick_at(seconds: float) -> int:
     """The first tick that is not before `seconds`."""
     tick = int(max(seconds, 0) / TICK_S)
     return tick if tick * TICK_S >= seconds else tick + 1
-
-
-def _total(counters: Iterable[Counters]) -> Counters:
-    parts = list(counters)
-    dropped: Counter[str] = Counter()
-    for part in parts:
-        dropped.update(part.dropped)
-    return Counters(
-        datagrams=sum(part.datagrams for part in parts),
-        bytes=sum(part.bytes for part in parts),
-        largest_datagram=max((part.largest_datagram for part in parts), default=0),
-        received=sum(part.received for part in parts),
-        pushes=sum(part.pushes for part in parts),
-        dropped=dict(dropped),
-    )

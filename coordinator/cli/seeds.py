@@ -1,0 +1,57 @@
+"""What `fairhop trials` and `fairhop chaos` share: run many seeds, name each that fails."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from functools import partial
+
+from agent.errors import FairhopError, InputError
+from coordinator.experiments.chaos import Log
+from coordinator.experiments.parallel import running
+
+Check = Callable[[int, int, Log], None]
+
+_LIMITS = {"count": (1, 10**6), "seed": (0, 2**63), "max_nodes": (3, 1_000), "jobs": (1, 1_024)}
+
+
+def add_seed_arguments(parser: argparse.ArgumentParser, *, count: int, max_nodes: int) -> None:
+    def add(flag: str, default: int | None, text: str) -> None:
+        parser.add_argument(flag, type=int, default=default, metavar="N", help=text)
+
+    add("--count", count, "how many seeds; with 1, tell what happens (default: %(default)s)")
+    add("--seed", 0, "the first seed (default: 0)")
+    add("--max-nodes", max_nodes, "of a network, sinks aside (default: %(default)s)")
+    add("--jobs", None, "processes (default: one for each core)")
+
+
+def run_seeds(check: Check, args: argparse.Namespace) -> int:
+    for name, (low, high) in _LIMITS.items():
+        if (value := getattr(args, name)) is not None and not low <= value <= high:
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} is {value}, but it must be from {low} to {high:,}")
+    seeds = range(args.seed, args.seed + args.count)
+    replay = f"fairhop {args.command} --count 1 --max-nodes {args.max_nodes} --seed"
+    failed = 0
+    with running(
+        partial(_attempt, check, args.max_nodes, args.count == 1), seeds, args.jobs
+    ) as all_:
+        for done, (seed, failure) in enumerate(all_, 1):
+            if failure:
+                failed += 1
+                print(f"FAIL {failure}\n     replay: {replay} {seed}", flush=True)
+            if done % 100 == 0:
+                print(f"{done} of {args.count}", file=sys.stderr, flush=True)
+    print(f"{args.count - failed} passed, {failed} failed")
+    return 1 if failed else 0
+
+
+def _attempt(check: Check, max_nodes: int, alone: bool, seed: int) -> tuple[int, str | None]:
+    try:
+        check(seed, max_nodes, partial(print, flush=True) if alone else lambda _: None)
+    except FairhopError as error:
+        return seed, str(error)
+    except Exception as error:
+        if alone:  # a fault in fairhop itself: whoever replays it wants the traceback
+            raise
+        return seed, repr(error)
+    return seed, None

@@ -1,0 +1,1 @@
+"""Seeded experiments that judge the agents against a central solver."""

@@ -1,0 +1,143 @@
+"""One seed makes a network, its bad links and a schedule of faults."""
+
+import random
+from collections.abc import Callable
+
+from coordinator.experiments.instances import instance
+from coordinator.experiments.referee import Referee
+from coordinator.testbed.base import Options
+from coordinator.topology.change import Change, apply
+from coordinator.topology.model import Link, Node, Topology
+
+Log = Callable[[str], None]
+
+
+def trial(seed: int, max_nodes: int, log: Log) -> None:
+    """A cold start without faults. Raises FairhopError unless it ends at the optimum."""
+    topology = instance(seed, max_nodes)
+    log(f"{len(topology.nodes)} nodes, {len(topology.links)} links")
+    referee = Referee(topology, Options(seed=seed))
+    referee.simulation.start_all()
+    referee.expect_optimum(topology)
+
+
+def chaos(seed: int, max_nodes: int, log: Log) -> None:
+    """Raises FairhopError on a loop, or if the optimum does not return once the faults stop."""
+    _Schedule(seed, max_nodes, log).play()
+
+
+class _Schedule:
+    def __init__(self, seed: int, max_nodes: int, log: Log) -> None:
+        self._rng = rng = random.Random(f"chaos {seed}")
+        self._topology = instance(seed, max_nodes)
+        options = Options(
+            loss=rng.choice([0, 0, 0.05, 0.3]),
+            duplicate=rng.choice([0, 0.1]),
+            delay_ms=rng.choice([0, 5]),
+            jitter_ms=rng.choice([0, 2, 20]),
+            seed=seed,
+        )
+        self._referee = Referee(self._topology, options)
+        self._sim = self._referee.simulation
+        self._log = log
+        log(f"{len(self._topology.nodes)} nodes, {len(self._topology.links)} links, {options}")
+
+    def play(self) -> None:
+        rng, sim = self._rng, self._sim
+        sim.start_all()
+        for _ in range(rng.randint(1, 12)):
+            # Short gaps land in mid-negotiation; long ones near the moment a failure is noticed.
+            sim.advance(rng.choice([0.002, 0.05, 0.5, 4]) * rng.random())
+            fault = rng.choice([self._node_fault, self._link_fault, self._repair, self._edit])
+            if what := fault():
+                self._log(f"{sim.now:8.4f} s  {what}")
+        sim.advance(rng.choice([0, 4]) * rng.random())
+        for name in list(sim.paused):
+            sim.resume(name)
+        self._referee.expect_optimum(self._topology)
+
+    def _node_fault(self) -> str | None:
+        sim = self._sim
+        if not sim.nodes:
+            return None
+        name = self._rng.choice(list(sim.nodes))
+        actions: dict[str, Callable[[str], None]] = {
+            "kill": sim.kill,
+            "restart": sim.start,
+            "stop": sim.stop,
+            "pause": sim.pause,
+            "withdraw": lambda name: sim.withdraw(name, True),
+        }
+        verb = self._rng.choice(list(actions))
+        actions[verb](name)
+        return f"{verb} {name}"
+
+    def _link_fault(self) -> str | None:
+        if not self._topology.links:
+            return None
+        link, both_ways = self._rng.choice(self._topology.links), self._rng.random() < 0.6
+        self._sim.cut(link.source, link.target, both_ways=both_ways)
+        return f"cut {link.source} {'<->' if both_ways else '->'} {link.target}"
+
+    def _repair(self) -> str | None:
+        sim = self._sim
+        broken = [
+            *(("start", name, "") for name in sim.tables if name not in sim.nodes),
+            *(("resume", name, "") for name in sim.paused),
+            *(("accept", name, "") for name, node in sim.nodes.items() if not node.accepting),
+            *(("heal", a, b) for a, b in sorted(sim.blocked)),
+        ]
+        if not broken:
+            return None
+        verb, name, other = self._rng.choice(broken)
+        match verb:
+            case "start":
+                sim.start(name)
+            case "resume":
+                sim.resume(name)
+            case "accept":
+                sim.withdraw(name, False)
+            case "heal":
+                sim.heal(name, other)
+        return f"{verb} {name} {other}"
+
+    def _edit(self) -> str:
+        rng, topology = self._rng, self._topology
+        node, other = rng.sample(topology.nodes, 2)
+        units = rng.randint(0, 2 * max(node.rate, other.rate, 2))
+        if rng.random() < 0.3:
+            what, self._topology = self._rewire(node.id, other.id)
+        else:
+            changes = [
+                Change(node=node.id, rate=0 if node.sink else units),
+                Change(node=node.id, capacity=rng.choice([None, units])),
+                Change(node=node.id, weight=rng.choice([0, 1, 5])),
+                Change(node=node.id, drained=not node.drained),
+                Change(w=rng.choice([0, 0.5, 1]), alpha=rng.choice([1, 1.5, 2])),
+            ]
+            for link in rng.sample(topology.links, min(2, len(topology.links))):
+                changes.append(Change(link=(link.source, link.target), cost=rng.randint(1, 9)))
+            change = rng.choice(changes)
+            what = f"set {change.model_dump(exclude_unset=True)}"
+            self._topology = apply(topology, change)
+        self._sim.change(self._topology)
+        return what
+
+    def _rewire(self, a: str, b: str) -> tuple[str, Topology]:
+        nodes, links = list(self._topology.nodes), list(self._topology.links)
+        verb = self._rng.choice(["add link", "remove link", "add node", "remove node"])
+        if verb == "remove link" and links:
+            gone = links.pop(self._rng.randrange(len(links)))
+            a, b = gone.source, gone.target
+        elif verb == "remove node" and len(nodes) > 2:
+            nodes = [node for node in nodes if node.id != a]
+            links, b = [link for link in links if a not in (link.source, link.target)], ""
+        elif verb == "add node":
+            new = f"new{self._rng.getrandbits(32)}"
+            nodes.append(Node(id=new, rate=2))
+            links += [Link(source=a, target=new), Link(source=new, target=b)]
+        else:
+            verb = "add link"
+            links.append(Link(source=a, target=b))
+        edited = dict(self._topology) | {"nodes": tuple(nodes), "links": tuple(links)}
+        return f"{verb} {a} {b}", Topology(**edited)
