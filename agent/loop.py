@@ -14,11 +14,13 @@ try:
 except ImportError:
     from asyncio import new_event_loop  # type: ignore[assignment]
 
+_EARLY_S = 0.05  # ringing this much too early is cheaper than setting the alarm again and again
+
 Result = TypeVar("Result")
 
 
 class Timer:
-    """One alarm that is only ever moved earlier, since deadlines change with every datagram."""
+    """One alarm, for a deadline that may change with every datagram."""
 
     def __init__(self, ring: Callable[[], None]) -> None:
         self._ring = ring
@@ -28,7 +30,7 @@ class Timer:
 
     def ring_by(self, due: float) -> None:
         """`due` is on the monotonic clock. If it rings early, the owner must ask again."""
-        if due < self._due:
+        if not self._due <= due <= self._due + _EARLY_S:
             self.cancel()
             self._due = due
             # Whole milliseconds, rounded up: uvloop would round down half the time.

@@ -41,12 +41,12 @@ class Channel:
         self._keyring = keyring
         self._outward = self._inward = b""
         self._sent = self._received = 0
-
-    @property
-    def local_host(self) -> str:
-        return Peer.of(self._writer.get_extra_info("sockname")).host
+        # A connection that has been reset already has no name, and will fail in `greet`.
+        self.local_host = Peer.of(writer.get_extra_info("sockname") or ("", 0)).host
 
     async def greet(self, *, as_agent: bool) -> None:
+        if self._writer.is_closing():
+            raise EOFError
         mine = os.urandom(NONCE_BYTES)
         self._writer.write(MAGIC + bytes([VERSION]) + mine)
         if await self._reader.readexactly(len(MAGIC)) != MAGIC:

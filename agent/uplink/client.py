@@ -80,7 +80,7 @@ class Uplink:
         )
         channel = Channel(reader, writer, self._agent.keyring)
         try:
-            if hasattr(socket, "TCP_USER_TIMEOUT"):
+            if hasattr(socket, "TCP_USER_TIMEOUT") and not writer.is_closing():
                 # An unacknowledged pulse then shows that the coordinator's host is gone.
                 writer.get_extra_info("socket").setsockopt(
                     socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(2000 * PULSE_S)

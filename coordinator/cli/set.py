@@ -29,7 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     given = {name: text for name in _VALUES if (text := getattr(args, name)) is not None}
-    values = {name: None if text.lower() == "none" else text for name, text in given.items()}
+    optional = ("capacity", "weight", "alpha") if args.node else ("capacity",)
+    values = {
+        name: None if name in optional and text.lower() == "none" else text
+        for name, text in given.items()
+    }
     subject = {
         name: getattr(args, name) for name in ("node", "link") if getattr(args, name) is not None
     }

@@ -5,7 +5,7 @@ import socket
 from collections import Counter
 
 from agent import logs
-from agent.address import parse_destinations
+from agent.address import Peer, parse_destinations
 from agent.errors import InputError
 from agent.keys import Keyring
 from agent.uplink.channel import MAX_JOIN_BYTES, Channel, ChannelError
@@ -96,7 +96,7 @@ class Bootstrap:
             oldest.close()
             self.refused["crowded"] += 1
         channel = Channel(reader, writer, self._keyring)
-        origin = (writer.get_extra_info("peername") or ["nowhere"])[0]
+        origin = Peer.of(writer.get_extra_info("peername") or ("nowhere", 0)).host
         self._strangers[channel] = None
         self._connections[channel] = asyncio.create_task(self._serve(channel, origin))
 

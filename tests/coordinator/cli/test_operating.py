@@ -3,10 +3,12 @@
 import json
 import signal
 import socket
+import struct
 import threading
 
 import pytest
 
+from agent import address
 from coordinator.cli.main import main
 from tests.live import (
     BOTH_RELAYS,
@@ -129,6 +131,17 @@ def test_keys_rotate_without_a_lost_session(site, fairhop):
     assert not any("is down" in site.log(p) or "warning" in site.log(p) for p in processes)
     (site.folder / "old.key").write_text(old)
     assert "not signed" in fairhop("drain", "b", "--key-file=old.key", code=2)
+
+
+def test_connections_that_are_reset_at_once_leave_no_trace(site, fairhop):
+    coordinator = site.coordinator()
+    for number in range(300):
+        with socket.create_connection(address.parse(site.listen, 0)) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            connection.send(b"fairhop\x01"[: number % 9])
+    site.agent("a", "b", "c", "gw")
+    assert settled_flows(fairhop) == BOTH_RELAYS
+    assert all(" info " in line for line in site.log(coordinator).splitlines())
 
 
 def test_a_port_in_use_is_one_line(site):
