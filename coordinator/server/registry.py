@@ -2,12 +2,11 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any, Protocol
 
 from agent.address import Endpoint, is_loopback, parse_destinations
-from agent.report import Counters, Report
+from agent.report import Counters, Report, total
 from agent.table import Neighbour, Table
 from agent.uplink.client import MAX_RETRY_S
 from agent.uplink.messages import Assign, Dismiss, Join, Message, Pulse, Status
@@ -69,7 +68,7 @@ class Registry:
         return assess(self.tables, self.reports, faults)
 
     def counters(self) -> Counters:
-        return _total([self._retired, *(report.counters for report in self._last_words.values())])
+        return total([self._retired, *(report.counters for report in self._last_words.values())])
 
     async def changed(self, version: int) -> None:
         while self.version == version:
@@ -209,23 +208,9 @@ class Registry:
 
     def _retire(self, node: str) -> None:
         if report := self._last_words.pop(node, None):
-            self._retired = _total([self._retired, report.counters])
+            self._retired = total([self._retired, report.counters])
 
     def _touch(self) -> None:
         self.version += 1
         self._news.set()
         self._news.clear()
-
-
-def _total(counters: list[Counters]) -> Counters:
-    dropped: Counter[str] = Counter()
-    for one in counters:
-        dropped.update(one.dropped)
-    return Counters(
-        datagrams=sum(one.datagrams for one in counters),
-        bytes=sum(one.bytes for one in counters),
-        largest_datagram=max(one.largest_datagram for one in counters),
-        received=sum(one.received for one in counters),
-        pushes=sum(one.pushes for one in counters),
-        dropped=dict(dropped),
-    )
