@@ -24,6 +24,7 @@ from agent.shell import Agent
 START_S = 0.3  # after a start the routes to the sinks come first, and change too often to retrace
 RETRY_S = 2.0  # for a neighbour that the kernel has no direct route to
 PACE_S = 0.02  # news of addresses that comes faster than this is handled together
+REST = 3  # with thousands of addresses, pause for so many times as long as handling them took
 DRAIN_S = 0.75  # for the addresses that were behind this node to reach a sink by their new path
 MAX_ADDRESSES = MAX_FACTS - 2  # a port and a gateway are facts too
 MAX_SHOWN = 300  # routes in a status
@@ -118,7 +119,7 @@ class KernelForwarder:
 
     def _tend(self) -> None:
         """The part that can wait a moment: addresses, and the routes back to them."""
-        self._due, self._timer = inf, None
+        self._due, self._timer, began = inf, None, time.thread_time()
         links = self._channel.up.values()
         self._gateways.keep({link.peer for link in links})
         self._off_link = [text for link in links if (text := self._gateways.problem(link))]
@@ -146,7 +147,7 @@ class KernelForwarder:
         self._write()
         self._log()
         now = time.monotonic()
-        self._rest_until = now + PACE_S
+        self._rest_until = now + max(PACE_S, REST * (time.thread_time() - began))
         self._schedule(self._replies.deadline)
         if self._off_link:
             self._schedule(now + RETRY_S)
