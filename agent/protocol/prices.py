@@ -11,11 +11,12 @@ import math
 import random
 from dataclasses import dataclass
 from enum import Enum
+from itertools import cycle
 from typing import NamedTuple, TypeAlias
 
 from agent.protocol.ledger import Ledger
 from agent.protocol.state import MAX_TRAIL_TAGS, TAG_BYTES, Label, Link
-from agent.protocol.tuning import PRICE_HOLD_RTTS
+from agent.protocol.tuning import switch_wait_rtts
 from agent.solver.costs import UNDELIVERED
 
 _RECENT_TAGS = 24
@@ -40,13 +41,20 @@ class Lead(NamedTuple):
     from_exit: bool  # take units that now exit here; otherwise go round a cycle
 
 
+# A price by way of an arc, the arc, and the label at its far end.
+Offer: TypeAlias = tuple[int, Arc, Label]
+
+
 @dataclass(slots=True, eq=False)
 class Vertex:
     tag: bytes = b""
     label: Label | None = None
     arc: Arc | None = None  # the first of its path
     lead: Lead | None = None
-    risen_at: float = -math.inf
+    deadline: float = math.inf  # when it will take a better offer, if that still stands
+    _tempted_by: Offer | None = None
+    _tempted_at: float = 0.0
+    _risen_at: float = -math.inf
 
     @property
     def price(self) -> int:
@@ -57,67 +65,58 @@ class Vertex:
         """Whether its path ends at a sink with room."""
         return self.price < UNDELIVERED // 2
 
-
-class _Choice:
-    """Weighs the offers to one vertex: the best it can take, and the best that leads back to it."""
-
-    __slots__ = ("arc", "held", "label", "loop_arc", "loop_price", "price", "stuck", "vertex")
-
-    def __init__(self, vertex: Vertex, held: bool) -> None:
-        self.vertex = vertex
-        self.held = held  # its price has just risen
-        self.stuck = False  # it keeps its arc, whatever else is offered
-        self.price = self.loop_price = _NO_PRICE
-        self.label: Label | None = None  # as offered; None with an arc means no change
-        self.arc: Arc | None = None
-        self.loop_arc: Arc | None = None
-
-    def consider(self, arc: Arc, slope: int, label: Label) -> None:
-        price, vertex = slope + label[0], self.vertex
-        present = arc is vertex.arc
-        if self.stuck or (price > self.price and not present):
-            return
-        if vertex.tag in label[2]:
+    def relax(self, offers: list[Offer], now: float, rtt_s: float) -> None:
+        """Choose among the offers: the present arc, unless another has proved better."""
+        best = present = loop = None
+        tag = self.tag
+        for offer in offers:
+            price, arc, (_, hops, trail) = offer
+            if tag not in trail:
+                if arc is self.arc:
+                    present = offer
+                if best is None or (price, hops) < (best[0], best[2][1]):
+                    best = offer
             # Straight back along the same arc is never a gain, whatever a stale label says.
-            if label[2][-2 * TAG_BYTES : -TAG_BYTES] != vertex.tag:
-                self._consider_loop(arc, price)
-        elif present and (self.held or price > vertex.price):
-            # The other offers may not show the same bad news yet. Taking them would send old,
-            # low prices wandering down ever longer paths.
-            self.price, self.arc, self.label = price, arc, label
-            self.stuck, self.loop_arc = True, None
-        elif price < self.price or (price == self.price and self._wins_tie(present, label)):
-            self.price, self.arc, self.label = price, arc, label
+            elif trail[-2 * TAG_BYTES : -TAG_BYTES] != tag:
+                if arc is self.arc and price < self.price:
+                    # Its own path has become an improving cycle, which must stay put for a probe.
+                    self.lead, self.deadline = Lead(self.price - price, arc, False), math.inf
+                    return
+                if loop is None or price < loop[0]:
+                    loop = offer
 
-    def _consider_loop(self, arc: Arc, price: int) -> None:
-        vertex = self.vertex
-        if arc is vertex.arc and isinstance(arc, Link) and price < vertex.price:
-            # Its own path has become an improving cycle, which must stay put for the probe.
-            self.price, self.arc, self.label, self.stuck = vertex.price, arc, None, True
-            self.loop_price, self.loop_arc = price, arc
-        elif price < self.loop_price:
-            self.loop_price, self.loop_arc = price, arc
+        self.deadline = math.inf
+        if (present or best or (_NO_PRICE,))[0] > self.price:
+            self._risen_at = now
+        if present and best and (best[0] == present[0] or self._puts_off(best, now, rtt_s)):
+            best = present
+        self._take(best)
+        if loop and loop[0] < self.price:
+            self.lead = Lead(self.price - loop[0] if best else 0, loop[1], from_exit=False)
 
-    def _wins_tie(self, present: bool, label: Label) -> bool:
-        if self.label is None or self.arc is Inside.EXIT or self.arc is self.vertex.arc:
-            return False
-        return present or label[1] < self.label[1]
+    def _puts_off(self, offer: Offer, now: float, rtt_s: float) -> bool:
+        """Whether a better offer has yet to stand the test of time.
 
-    def extended(self) -> Label | None:
-        """The vertex's own label, by the best offer so far."""
-        if self.label is None:
-            return self.vertex.label if self.stuck else None
-        _, hops, trail = self.label
-        return self.price, hops + 1, extend_trail(trail, self.vertex.tag, hops + 1)
+        Bad news travels down the present paths at once, and so catches up with stale low prices.
+        Without this wait they would wander on down ever longer paths, faster than any probe.
+        """
+        if offer != self._tempted_by:
+            self._tempted_by, self._tempted_at = offer, now
+        price, _, (_, hops, _) = offer
+        # A way to a sink is welcome at once to a vertex that has long been without one.
+        relief = not self.delivers and price < UNDELIVERED // 2
+        ready_at = (self._risen_at if relief else self._tempted_at) + switch_wait_rtts(hops) * rtt_s
+        if now < ready_at:
+            self.deadline = ready_at
+        return now < ready_at
 
-    def adopt(self, now: float) -> None:
-        vertex = self.vertex
-        if self.price > vertex.price:
-            vertex.risen_at = now
-        vertex.label, vertex.arc, vertex.lead = self.extended(), self.arc, None
-        if self.loop_arc is not None and self.loop_price < self.price:
-            gain = self.price - self.loop_price if vertex.label else 0
-            vertex.lead = Lead(gain, self.loop_arc, from_exit=False)
+    def _take(self, offer: Offer | None) -> None:
+        self.label = self.arc = self.lead = None
+        if self.deadline == math.inf:
+            self._tempted_by = None
+        if offer:
+            price, self.arc, (_, hops, trail) = offer
+            self.label = (price, hops + 1, extend_trail(trail, self.tag, hops + 1))
 
 
 def extend_trail(trail: bytes, tag: bytes, hops: int) -> bytes:
@@ -130,6 +129,10 @@ def extend_trail(trail: bytes, tag: bytes, hops: int) -> bytes:
     age = min(_RECENT_TAGS + (hops & -hops).bit_length(), MAX_TRAIL_TAGS)
     cut = (MAX_TRAIL_TAGS - age) * TAG_BYTES
     return trail[:cut] + trail[cut + TAG_BYTES :] + tag
+
+
+def _across(slope: int | None, to: Vertex) -> list[Offer]:
+    return [(slope + to.price, Inside.ACROSS, to.label)] if to.label and slope is not None else []
 
 
 class Prices:
@@ -145,29 +148,27 @@ class Prices:
         self.outlet.tag = self._rng.randbytes(TAG_BYTES)
 
     def update(self, now: float, rtt_s: float) -> None:
-        ledger, hold_s = self._ledger, PRICE_HOLD_RTTS * rtt_s
-        inlet = _Choice(self.inlet, now < self.inlet.risen_at + hold_s)
-        outlet = _Choice(self.outlet, now < self.outlet.risen_at + hold_s)
-        inlet.consider(Inside.EXIT, ledger.exit_more().slope, (0, 0, b""))
+        ledger, inlet, outlet = self._ledger, self.inlet, self.outlet
+        back: list[Offer] = [(ledger.exit_more().slope, Inside.EXIT, (0, 0, b""))]
+        ahead: list[Offer] = []
         for link in ledger.links:
             heard = link.heard
             if heard.back and link.flow_in:
-                inlet.consider(link, 0, heard.back)
+                back.append((heard.back[0], link, heard.back))
             if heard.ahead and not ledger.sink and (flow := link.flow_out) < link.capacity:
-                outlet.consider(link, link.cost.slope(flow), heard.ahead)
+                ahead.append((heard.ahead[0] + link.cost.slope(flow), link, heard.ahead))
 
-        load = ledger.outflow
-        at_inlet, at_outlet = inlet.extended(), outlet.extended()
-        if at_outlet and load < ledger.max_outflow:
-            inlet.consider(Inside.ACROSS, ledger.penalty.slope(load), at_outlet)
-        if at_inlet and load and inlet.arc is not Inside.ACROSS:
-            outlet.consider(Inside.ACROSS, -ledger.penalty.slope(load - 1), at_inlet)
-
-        self.deadline = math.inf
-        for choice in (inlet, outlet):
-            choice.adopt(now)
-            if choice.stuck and choice.label:
-                self.deadline = min(self.deadline, choice.vertex.risen_at + hold_s)
+        load, penalty = ledger.outflow, ledger.penalty
+        more = penalty.slope(load) if load < ledger.max_outflow else None
+        less = -penalty.slope(load - 1) if load else None
+        outlet.relax(ahead + _across(less, inlet), now, rtt_s)
+        turns = (inlet, outlet, back, more), (outlet, inlet, ahead, less)
+        for near, far, offers, slope in cycle(turns):
+            before = near.label
+            near.relax(offers + _across(slope, far), now, rtt_s)
+            if near.label == before:
+                break
+        self.deadline = min(inlet.deadline, outlet.deadline)
         self._check_exit()
 
     def _check_exit(self) -> None:

@@ -21,11 +21,8 @@ MAX_ROUNDS = 60  # overload never agrees, and beyond this pushes cost less than 
 ROUNDS_PER_DOUBLING = 10  # of the highest rate
 MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
 
-# In round trips: how long a vertex whose price rose distrusts other offers, how long it waits
-# before moving units that stay undelivered, and how long flows rest before routes follow them.
-PRICE_HOLD_RTTS = 2
-UNDELIVERED_WAIT_RTTS = 3
-ADOPT_WAIT_RTTS = 2
+UNDELIVERED_WAIT_RTTS = 3  # before moving units that will stay undelivered: a route may yet come
+ADOPT_WAIT_RTTS = 2  # flows rest this long before routes follow, which costs raises of rank
 
 # A link may time out this often in quick succession before it is held down.
 FREE_FLAPS = 2.5
@@ -33,6 +30,11 @@ FREE_FLAPS = 2.5
 # Delivery ratios average over this many datagrams: the noise is then a quarter of the hysteresis.
 ETX_WINDOW = 128
 ETX_HYSTERESIS = 0.15
+
+
+def switch_wait_rtts(hops: int) -> float:
+    """How long a better offer must stand. The longer its path, the more likely it is stale."""
+    return min(hops * hops / 128, 12)
 
 
 @dataclass(frozen=True, slots=True)
