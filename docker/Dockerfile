@@ -1,19 +1,23 @@
 # Any Debian-like image with Python 3.11 or later will do. `fairhop image --offline` makes one.
 ARG BASE=python:3.11-slim
 
-FROM ${BASE} AS build
-RUN python3 -m venv /opt/fairhop
-ENV PATH=/opt/fairhop/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-WORKDIR /src
-# Dependencies first, so that editing the source does not install them again.
-COPY pyproject.toml ./
-RUN python -c 'import tomllib; \
-print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
-    > requirements.txt && pip install -r requirements.txt
-COPY . ./
-RUN pip install --no-deps . && pip uninstall --yes pip setuptools
+# A stage of their own, so that editing the source neither installs nor copies them again.
+FROM ${BASE} AS dependencies
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_PYTHON=/opt/fairhop/bin/python
+COPY pyproject.toml /src/
+RUN python3 -m venv /opt/pip && python3 -m venv --without-pip /opt/fairhop \
+    && python3 -c 'import sys, tomllib; \
+print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")' \
+        < /src/pyproject.toml > /tmp/requirements.txt \
+    && /opt/pip/bin/pip install --requirement /tmp/requirements.txt \
+    && find /opt/fairhop -type d -name tests -prune -exec rm -r {} +
+
+FROM dependencies AS build
+COPY . /src/
+RUN /opt/pip/bin/pip install --no-deps --root /built /src
 
 FROM ${BASE}
+ENV PATH=/opt/fairhop/bin:$PATH FAIRHOP_STATUS_FILE=/dev/shm/status.json
 # `fairhop run --testbed docker` asks for nftables, to cut links with.
 ARG WITH_NFTABLES=
 RUN if [ -n "$WITH_NFTABLES" ] && ! command -v nft; then \
@@ -22,11 +26,11 @@ RUN if [ -n "$WITH_NFTABLES" ] && ! command -v nft; then \
     fi \
     && useradd --uid 10001 --user-group --no-log-init --shell /usr/sbin/nologin fairhop \
     && install -d -o fairhop -g fairhop /etc/fairhop /var/lib/fairhop
-COPY --from=build /opt/fairhop /opt/fairhop
-ENV PATH=/opt/fairhop/bin:$PATH FAIRHOP_STATUS_FILE=/dev/shm/status.json
 USER 10001:10001
 # A working agent keeps rewriting its status file. Starting Python to ask it would cost more than
 # the agent itself does.
 HEALTHCHECK --interval=30s --timeout=10s --start-period=1m \
     CMD find "$FAIRHOP_STATUS_FILE" -mmin -1 | grep -q .
 CMD ["fairhop-agent"]
+COPY --from=dependencies /opt/fairhop /opt/fairhop
+COPY --from=build /built/opt/fairhop /opt/fairhop
