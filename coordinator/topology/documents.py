@@ -7,14 +7,15 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.validation import show
-from coordinator.topology.text import Source, naming, read_text
+from coordinator.topology.text import Source, invisible_cause, naming, read_text
 
-_JSON = re.compile(r'\s*+(?:\{\s*+["}/]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')
+_JSON = re.compile(r'(?:\s*+//.*+)*+\s*+(?:\{\s*+["}/#]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')
 _TOML = re.compile(
     r"""(?:\s*+#.*+)*+\s*+(?:\[\[?[\w."' -]++\]\]? *+(?:#|$)|[\w."'-]++ *+=(?![,;|]|\t$))""", re.M
 )
 _YAML = re.compile(
-    r"""^ *+["']?[\w-]++["']? *+: *+(?:[\[{&]|(?:#.*+)?\n(?:\s*+#.*+\n)*+\n*+[ -])|\A\s*+\{""", re.M
+    r"""^ *+["']?[\w-]++["']? *+: *+(?:[\[{&]|(?:#.*+)?\n(?:\s*+#.*+\n)*+\n*+[ \t-])|\A\s*+\{""",
+    re.M,
 )
 
 
@@ -66,7 +67,7 @@ def _parse_toml(text: str) -> Any:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        raise InputError(f"not valid TOML: {error}{invisible_cause(text)}") from None
 
 
 def _without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import yaml
 
 from agent.errors import InputError
 from agent.validation import show
+from coordinator.topology.text import invisible_cause
 
 MAX_DEPTH = 100
 MAX_ALIASED_VALUES = 1_000_000
@@ -27,7 +28,10 @@ def parse_yaml(text: str) -> Any:
         documents = _Builder(events).documents()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"line {line}: not valid YAML: {error.problem}") from None
+        reason = f"{error.problem}{invisible_cause(text)}"
+        if "".join(text.split("\n")[line - 1 : line]).lstrip(" ").startswith("\t"):
+            reason = "it is indented with a tab"
+        raise InputError(f"line {line}: not valid YAML: {reason}") from None
     except yaml.YAMLError as error:
         raise InputError("not valid YAML: " + " ".join(str(error).split())) from None
     if len(documents) != 1:

@@ -53,7 +53,7 @@ def _ends(columns: list[str]) -> dict[str, str]:
 
 def _without_header(text: str, draft: Draft) -> Table:
     separator = _separator(text)
-    rows = (row for row in tables.split(text, separator) if not row.is_comment)
+    rows = tables.without_comments(tables.split(text, separator), draft.notes)
     sample = list(islice(rows, 1000))
     if not sample or all(len(row.cells) < 2 for row in sample):
         raise InputError("it is in no known format, and no line names the two ends of a link")

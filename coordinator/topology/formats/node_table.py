@@ -19,6 +19,8 @@ def read(text: str, draft: Draft) -> None:
         name = record.name(key)
         del record.values[key]
         if name not in draft.ends and name not in draft.nodes:
+            if name.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+                raise InputError(f"{record.place}: {show(name)} looks like a totals row; remove it")
             draft.notes.count("nodes of the table that no link names", show(name))
         draft.add_node(name, record, amend=name not in seen)
         seen.add(name)

@@ -85,6 +85,14 @@ def table(columns: list[str], rows: Iterator[Row], separator: str, notes: Notes)
     return Table(columns, _data(chain(sample, rows), columns, notes), decimal)
 
 
+def without_comments(rows: Iterable[Row], notes: Notes) -> Iterator[Row]:
+    for row in rows:
+        if row.is_comment:  # noted, since a node's id may start like a comment
+            notes.count("comment lines skipped", f"line {row.line}")
+        else:
+            yield row
+
+
 def records(found: Table) -> Iterator[Record]:
     for line, cells in found.rows:
         values = {key: cell for key, cell in zip(found.columns, cells, strict=False) if key}
@@ -126,10 +134,8 @@ def _words(line: str) -> list[str]:
 
 
 def _data(rows: Iterable[Row], columns: Sequence[str], notes: Notes) -> Iterator[Row]:
-    for row in rows:
-        if row.is_comment:
-            notes.count("comment lines skipped", f"line {row.line}")
-        elif len(row.cells) > len(columns):
+    for row in without_comments(rows, notes):
+        if len(row.cells) > len(columns):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} values for {len(columns)} columns; "
                 "a value that holds the separator, such as a decimal comma, needs quotes"

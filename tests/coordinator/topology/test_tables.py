@@ -79,3 +79,9 @@ def test_a_node_table_gives_rates_and_sinks(read, tmp_path):
     }
     assert result.sinks == {"gw"}
     assert "'a' read as 'A'" in result.notes
+
+
+def test_a_totals_row_does_not_become_a_node(refusal, tmp_path):
+    table = tmp_path / "nodes.csv"
+    table.write_text("id,rate\na,1\nb,2\nTotal,3\n")
+    assert "line 4: 'Total' looks like a totals row" in refusal(CSV, node_table=table)
