@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from rich.cells import cell_len
-
 from agent.validation import show
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure
+from coordinator.cli.columns import aligned
 from coordinator.cli.run.result import Played, Result
 
 BUSIEST = 10
@@ -68,7 +67,8 @@ def _steps(steps: Sequence[Played]) -> list[str]:
         ]
         for played in steps
     ]
-    return _table(["Step", "routed", "optimal", "maximum load", "unrouted", "objective"], rows)
+    head = ["Step", "routed", "optimal", "maximum load", "unrouted", "objective"]
+    return aligned(head, rows) if rows else []
 
 
 def _comparison(balanced: Metrics, baseline: Metrics) -> list[str]:
@@ -81,7 +81,7 @@ def _comparison(balanced: Metrics, baseline: Metrics) -> list[str]:
         [name, f"{ours:{form}}", f"{theirs:{form}}", f"{ours / theirs - 1:+.1%}" if theirs else ""]
         for name, ours, theirs, form in figures
     ]
-    return _table(["", "balanced", "minimum cost", "change"], rows)
+    return aligned(["", "balanced", "minimum cost", "change"], rows)
 
 
 def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
@@ -102,7 +102,8 @@ def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
         ]
         for node in nodes
     ]
-    lines = _table(["Node" if whole else "Busiest", *columns, "next hops"], rows, text_last=True)
+    head = ["Node" if whole else "Busiest", *columns, "next hops"]
+    lines = aligned(head, rows, left=["next hops"])
     return lines if whole else [*lines, f"--all lists all {len(topology.nodes):,} nodes"]
 
 
@@ -119,20 +120,6 @@ def _shares(routes: Mapping[str, int]) -> str:
     total = sum(routes.values())
     hops = sorted(routes, key=lambda hop: (-routes[hop], hop))
     return ", ".join(f"{hop} {routes[hop] / total:.0%}" for hop in hops) or "(none)"
-
-
-def _table(head: list[str], rows: list[list[str]], *, text_last: bool = False) -> list[str]:
-    """Names to the left and numbers to the right. Nothing is cut or read as markup."""
-    if not rows:
-        return []
-    widths = [max(map(cell_len, column)) for column in zip(head, *rows, strict=True)]
-    left = {0, len(head) - 1} if text_last else {0}
-
-    def padded(column: int, cell: str) -> str:
-        padding = " " * (widths[column] - cell_len(cell))
-        return cell + padding if column in left else padding + cell
-
-    return ["  ".join(map(padded, range(len(row)), row)).rstrip() for row in (head, *rows)]
 
 
 def _time(seconds: float | None) -> str:

@@ -13,8 +13,7 @@ import pytest
 
 from coordinator.cli.main import main
 from tests import needs
-
-BALANCED = {("a", "b"): 2, ("a", "c"): 2, ("b", "gw"): 2, ("c", "gw"): 2}
+from tests.live import BOTH_RELAYS, ONLY_C
 
 
 def flows(result):
@@ -48,7 +47,7 @@ def test_the_json_result(run, diamond, testbed):
     result = json.loads(out)
     assert (code, err) == (0, "")
     assert (result["status"], result["verified"]) == ("optimal", True)
-    assert flows(result) == BALANCED
+    assert flows(result) == BOTH_RELAYS
     assert result["routes"]["a"] == {"b": 2, "c": 2}
     assert result["loads"] == {"a": 4, "b": 2, "c": 2, "gw": 4}
     assert (result["unrouted"], result["max_load"], result["total_cost"]) == ({}, 4, 9)
@@ -213,7 +212,7 @@ def test_a_terminal_shows_progress_and_is_left_clean(spawn, diamond):
 def test_keep_leaves_a_network_that_can_be_operated(spawn, fairhop, diamond):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     process = spawn("coordinator", "run", diamond, "--json", "--keep", **pipes)
-    assert flows(json.loads(process.stdout.readline())) == BALANCED
+    assert flows(json.loads(process.stdout.readline())) == BOTH_RELAYS
     said = "".join(process.stderr.readline() for _ in range(3))
     url, key_file = re.search(r"FAIRHOP_API=(\S+) FAIRHOP_KEY_FILE=(\S+)", said).groups()
     assert f"Dashboard: {url}" in said
@@ -223,6 +222,6 @@ def test_keep_leaves_a_network_that_can_be_operated(spawn, fairhop, diamond):
     env = os.environ | {"FAIRHOP_API": url, "FAIRHOP_KEY_FILE": key_file}
     assert fairhop("drain", "b", env=env).returncode == 0
     drained = json.loads(fairhop("wait", "--json", env=env).stdout)
-    assert flows(drained) == {("a", "c"): 4, ("c", "gw"): 4}
+    assert flows(drained) == ONLY_C
     process.send_signal(signal.SIGINT)
     assert process.wait() == 0

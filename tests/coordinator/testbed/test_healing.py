@@ -1,24 +1,19 @@
 """What months in the field do to a network, on real sockets."""
 
 import asyncio
-import json
 import random
 import socket
-import subprocess
 from itertools import islice
 
 import pytest
 
-from agent import keys
 from agent.protocol import wire
 from agent.protocol.auth import sender_number
 from coordinator.testbed.base import Options
 from coordinator.testbed.processes import Placement, ProcessTestbed
 from coordinator.testbed.snapshot import settled
 from coordinator.topology import load
-
-BALANCED = {("a", "b"): 2, ("a", "c"): 2, ("b", "gw"): 2, ("c", "gw"): 2}
-WITHOUT_B = {("a", "c"): 4, ("c", "gw"): 4}
+from tests.live import BOTH_RELAYS, ONLY_C
 
 
 class Addressed(ProcessTestbed):
@@ -34,11 +29,6 @@ async def optimum(testbed):
     now = await settled(testbed, 120)
     assert now.settled, now.outcome.progress.waiting_for
     return now
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @pytest.mark.parametrize("moves", [False, True], ids=["same address", "new address"])
@@ -57,7 +47,7 @@ async def test_a_restart_within_milliseconds_is_accepted_at_once(diamond, moves)
             after = await optimum(testbed)
         assert (registry.addresses["b"] != old) == moves
     assert after.outcome.reports["b"].boot != before.outcome.reports["b"].boot
-    assert after.flows == before.flows == BALANCED
+    assert after.flows == before.flows == BOTH_RELAYS
 
 
 async def test_a_paused_agent_is_routed_around_and_recovers(diamond):
@@ -65,12 +55,12 @@ async def test_a_paused_agent_is_routed_around_and_recovers(diamond):
     async with ProcessTestbed(load(diamond).topology, Options(hello_s=hello_s)) as testbed:
         before = await optimum(testbed)
         await testbed.pause("b")
-        assert (await optimum(testbed)).flows == WITHOUT_B
+        assert (await optimum(testbed)).flows == ONLY_C
         await asyncio.sleep(60 * hello_s)  # a minute, at the default hello
         await testbed.resume("b")
         after = await optimum(testbed)
     assert after.outcome.reports["b"].boot == before.outcome.reports["b"].boot
-    assert after.flows == BALANCED
+    assert after.flows == BOTH_RELAYS
 
 
 def bad_datagrams(rng, neighbour):
@@ -112,44 +102,5 @@ async def test_routes_outlast_100_000_bad_datagrams(diamond):
                 assert {name: r.routes for name, r in registry.reports.items()} == before.routes
         assert len([reason for reason, count in dropped().items() if count >= total // 6]) == 5
         after = await optimum(testbed)
-    assert after.flows == BALANCED
+    assert after.flows == BOTH_RELAYS
     assert after.outcome.counters.pushes == before.outcome.counters.pushes
-
-
-def test_the_coordinator_is_needed_only_to_join(spawn, fairhop, eventually, diamond, tmp_path):
-    key_file = tmp_path / "network.key"
-    keys.create(key_file)
-    join, http = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
-    quiet = {"env": {"FAIRHOP_KEY_FILE": str(key_file)}, "stderr": subprocess.DEVNULL}
-
-    def start_coordinator():
-        where = ["--listen", join, "--http", http, "--state", tmp_path / "state.json"]
-        return spawn("coordinator", "coordinator", diamond, *where, **quiet)
-
-    def start_agent(node):
-        where = ["--coordinator", join, "--bind", "127.0.0.1:0", "--status-file", tmp_path / node]
-        return spawn("agent", "--id", node, "--hello", 0.3, *where, **quiet)
-
-    def seen_by_coordinator(nodes):
-        done = fairhop("wait", "--api", f"http://{http}", "--nodes", nodes, "--json")
-        assert done.returncode == 0, done.stderr
-        return {(f["source"], f["target"]): f["flow"] for f in json.loads(done.stdout)["flows"]}
-
-    def held_by_agents():
-        reports = [json.loads((tmp_path / node).read_text())["report"] for node in ("a", "c", "gw")]
-        return [(r["phase"], r["load"], r["routes"], r["boot"]) for r in reports]
-
-    coordinator = start_coordinator()
-    agents = {node: start_agent(node) for node in ("a", "b", "c", "gw")}
-    assert seen_by_coordinator(4) == BALANCED
-
-    coordinator.kill()
-    coordinator.wait()
-    agents["b"].kill()
-    healed = [("settled", 4, {"c": 4}), ("settled", 4, {"gw": 4}), ("settled", 4, {})]
-    eventually(lambda: [held[:3] for held in held_by_agents()] == healed)
-    alone = held_by_agents()
-
-    start_coordinator()
-    assert seen_by_coordinator(3) == WITHOUT_B
-    assert held_by_agents() == alone
