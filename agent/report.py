@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal
 
+from pydantic import Field
+
 from agent.table import Frozen
 
 LinkState = Literal["starting", "up", "down", "one-way", "damped"]
@@ -29,7 +31,7 @@ class Counters(Frozen):
     largest_datagram: int = 0
     received: int = 0
     pushes: int = 0  # improvements to the flow that ended at this node
-    dropped: dict[str, int] = {}  # by reason
+    dropped: dict[str, int] = Field(default_factory=dict)  # by reason
 
 
 class Report(Frozen):

@@ -196,6 +196,7 @@ class Adjacency:
         link, self.channel, self.state = self.channel.link, None, "down"
         link.up = False
         self._knocks, self._knock_at, self.deadline = 0, now, now
+        self._called_at = -math.inf
         self._local.ended(link, mutual, now)
 
     def _short(self) -> int:
