@@ -300,6 +300,7 @@ class Node:
             for link in self._ledger.links:
                 link.said.offer = link.said.bid = None
         self._pushes.update(now, rtt_s)
+        self._routes.prolong_grace(now)
         # Routes follow the flows once those have been still for a moment.
         stale = self._wanted() != self._routes.wanted
         self._adopt_at = now + ADOPT_WAIT_RTTS * rtt_s if stale else math.inf

@@ -15,12 +15,11 @@ from itertools import cycle
 from typing import NamedTuple, TypeAlias
 
 from agent.protocol.ledger import Ledger
-from agent.protocol.state import MAX_TRAIL_TAGS, TAG_BYTES, Label, Link
+from agent.protocol.state import MAX_HOPS, MAX_PRICE, MAX_TRAIL_TAGS, TAG_BYTES, Label, Link
 from agent.protocol.tuning import switch_wait_rtts
 from agent.solver.costs import UNDELIVERED
 
 _RECENT_TAGS = 24
-_NO_PRICE = UNDELIVERED << 20
 
 
 class Inside(Enum):
@@ -58,7 +57,7 @@ class Vertex:
 
     @property
     def price(self) -> int:
-        return self.label[0] if self.label else _NO_PRICE
+        return self.label[0] if self.label else MAX_PRICE
 
     @property
     def delivers(self) -> bool:
@@ -71,6 +70,8 @@ class Vertex:
         tag = self.tag
         for offer in offers:
             price, arc, (_, hops, trail) = offer
+            if hops > MAX_HOPS or not -MAX_PRICE < price < MAX_PRICE:
+                continue
             if tag not in trail:
                 if arc is self.arc:
                     present = offer
@@ -86,7 +87,7 @@ class Vertex:
                     loop = offer
 
         self.deadline = math.inf
-        if (present or best or (_NO_PRICE,))[0] > self.price:
+        if (present or best or (MAX_PRICE,))[0] > self.price:
             self._risen_at = now
         if present and best and (best[0] == present[0] or self._puts_off(best, now, rtt_s)):
             best = present

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from agent.protocol.ledger import Ledger
 from agent.protocol.prices import Arc, Inside, Prices, Vertex
-from agent.protocol.state import Link, Probe
+from agent.protocol.state import MAX_PRICE, Link, Probe
 from agent.protocol.tuning import UNDELIVERED_WAIT_RTTS
 from agent.solver.costs import UNDELIVERED, UNLIMITED, Quote
 
@@ -112,7 +112,7 @@ class Pushes:
             return
         if now >= max(pacing.ready_at, pacing.not_before):
             # Starting below zero by the vertex's price lets every hop test for gain in one way.
-            cycle = Quote(-min(vertex.price, 2 * UNDELIVERED), 0, UNLIMITED)
+            cycle = Quote(-vertex.price, 0, UNLIMITED)
             quote = (lead.from_exit and self._ledger.exit_less()) or cycle
             probe = Probe(0, self._rng.getrandbits(32), lead.gain, lead.from_exit, *quote)
             self._carry(probe, None, vertex, lead.arc)
@@ -132,6 +132,8 @@ class Pushes:
         """Take a probe through this node. Returns its verdict, or None if that is still open."""
         ledger, vertex = self._ledger, first
         quote = Quote(probe.slope, probe.bend, probe.limit)
+        if max(-probe.slope, probe.bend) > 2 * MAX_PRICE:
+            return 0
         if came_by and first is self._outlet:
             quote = quote.then(_less(came_by))
         quotes: dict[Vertex, Quote] = {}

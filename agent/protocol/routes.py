@@ -28,7 +28,7 @@ class Routes:
         self._believed: dict[Link, int] = {}
         self._quarantine: dict[str, tuple[int, float]] = {}  # name: rank it may believe, until
         self._stranded_by: Iterable[Link] = ()
-        self._grace_until = math.inf
+        self._grace_until = self._grace_limit = math.inf
         self.wanted: Mapping[Link, int] = {}
         self.hops: Mapping[Link, int] = {}
         self.steady = False
@@ -47,6 +47,11 @@ class Routes:
         could_use_me = believed < NO_ROUTE and not self._below(link, believed)
         if could_use_me and not mutual:
             self._quarantine[link.name] = (believed, now + self._tuning.quarantine_s)
+
+    def prolong_grace(self, now: float) -> None:
+        """The flows are still moving, and may yet show a way round a closed neighbour."""
+        if self._grace_until < math.inf:
+            self._grace_until = min(now + self._tuning.grace_s, self._grace_limit)
 
     def update(self, now: float, *, sink: bool) -> None:
         floor = self._floor(now)
@@ -109,7 +114,10 @@ class Routes:
             return {min(spare, key=lambda link: (link.heard.rank, link.cost.slope(0))): 1}
         # A neighbour that has closed still forwards for a moment, while the flows find a way.
         if present and now < grace_until:
-            self._grace_until = min(grace_until, now + self._tuning.grace_s)
+            if grace_until == math.inf:
+                grace_until = now + self._tuning.grace_s
+                self._grace_limit = now + self._tuning.max_grace_s
+            self._grace_until = grace_until
             return present
         return {}
 

@@ -8,13 +8,17 @@ from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
-from agent.solver.costs import Steps
+from agent.solver.costs import UNDELIVERED, Steps
 from agent.solver.sticky import Message
 
 NO_ROUTE = (1 << 62) - 1  # the rank of a node without a next hop
 FINISHED = -1  # the round of a node that has stopped negotiating
 TAG_BYTES = 4
 MAX_TRAIL_TAGS = 40
+# No honest value comes near these, and the wire takes more. A node builds on nothing beyond
+# them, so that one neighbour cannot make it say what the others would drop.
+MAX_PRICE = UNDELIVERED << 4
+MAX_HOPS = 1 << 24
 
 # The price of one more unit from a vertex, the length of its path, and tags of vertices on it.
 Label: TypeAlias = tuple[int, int, bytes]

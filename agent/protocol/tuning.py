@@ -63,8 +63,13 @@ class Tuning:
 
     @property
     def grace_s(self) -> float:
-        """How long a neighbour that has closed stays the next hop of last resort."""
+        """How long a neighbour that has closed stays the last resort, once flows are still."""
         return self.hello_s
+
+    @property
+    def max_grace_s(self) -> float:
+        """The same while they keep moving: a gateway that has withdrawn may be losing packets."""
+        return 10 * self.hello_s
 
     @property
     def flap_half_life_s(self) -> float:

@@ -15,6 +15,7 @@ import msgpack
 from agent.protocol.state import (
     FIELDS,
     FINISHED,
+    MAX_PRICE,
     MAX_TRAIL_TAGS,
     NO_ROUTE,
     TAG_BYTES,
@@ -33,7 +34,7 @@ NONCE_BYTES = 8
 HELD_UNIT_S = 1e-4
 
 _BIG_INT = 1  # msgpack's own integers stop at 64 bits
-_MAX_PRICE = 1 << 200
+_TRAIL_SIZES = range(TAG_BYTES, (MAX_TRAIL_TAGS + 1) * TAG_BYTES, TAG_BYTES)
 _MAX_COUNT = 1 << 62
 
 
@@ -138,8 +139,8 @@ def _integer(low: int, high: int) -> Callable[[Any], int]:
 
 
 _count = _integer(0, _MAX_COUNT)
-_price = _integer(-_MAX_PRICE, _MAX_PRICE)
-_bend = _integer(0, _MAX_PRICE)
+_price = _integer(-4 * MAX_PRICE, 4 * MAX_PRICE)
+_bend = _integer(0, 4 * MAX_PRICE)
 _units = _integer(0, UNLIMITED)
 
 
@@ -153,7 +154,7 @@ def _label(value: Any) -> Label | None:
     match value:
         case None:
             return None
-        case (price, hops, bytes(trail)) if len(trail) <= MAX_TRAIL_TAGS * TAG_BYTES:
+        case (price, hops, bytes(trail)) if len(trail) in _TRAIL_SIZES:
             return _price(price), _count(hops), trail
     raise BadDatagram("malformed")
 

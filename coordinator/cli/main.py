@@ -1,6 +1,7 @@
 """Picks the subcommand and imports only that, so `--help` loads no heavy library."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -30,6 +31,8 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a node's name may not fit the terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="fairhop", description="Routing that spreads load.")
     parser.add_argument("--version", action="store_true", help="show the version and exit")

@@ -1,6 +1,7 @@
 """What two nodes accept from each other, and what they drop."""
 
 import random
+from unittest.mock import patch
 
 import msgpack
 import pytest
@@ -13,6 +14,8 @@ from agent.protocol.node import Node
 from agent.protocol.prices import extend_trail
 from agent.protocol.state import (
     FIELDS,
+    MAX_HOPS,
+    MAX_PRICE,
     MAX_TRAIL_TAGS,
     NO_ROUTE,
     TAG_BYTES,
@@ -24,7 +27,7 @@ from agent.protocol.state import (
 from agent.protocol.tuning import Tuning
 from agent.solver.costs import UNDELIVERED, UNLIMITED
 from agent.solver.sticky import MAX_UNITS, well_formed
-from tests.networks import network
+from tests.networks import network, settled
 
 KEY, OTHER_KEY = bytes(range(32)), bytes(32)
 TABLES = network("a-gw", a={"rate": 3}).tables()
@@ -105,8 +108,8 @@ def test_a_bad_datagram_is_counted_and_changes_nothing(reason, make):
 def test_no_change_to_a_datagram_goes_unnoticed(data):
     original = data.draw(st.sampled_from(RECORDED.sent["a"]))
     at = data.draw(st.integers(0, len(original) - 1))
-    patch = data.draw(st.binary(max_size=3))
-    forged = original[:at] + patch + original[at + data.draw(st.integers(0, 3)) :]
+    inserted = data.draw(st.binary(max_size=3))
+    forged = original[:at] + inserted + original[at + data.draw(st.integers(0, 3)) :]
     gw = RECORDED.nodes["gw"]
     accepted = gw.counters().received
     if forged not in RECORDED.sent["a"]:
@@ -181,14 +184,32 @@ def test_keys_rotate_without_losing_the_session():
     assert not any(node.dropped for node in pair.nodes.values())
 
 
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("ahead", (0, 2**62, b"tag!")),
+        ("ahead", (-4 * MAX_PRICE, 1, b"tag!")),
+        ("probe_back", Probe(99, 1, 1, True, -4 * MAX_PRICE, 4 * MAX_PRICE, 1)),
+        ("rank", NO_ROUTE - 1),
+    ],
+)
+def test_extreme_values_from_one_neighbour_do_not_break_the_link_to_another(field, value):
+    sim = settled(network("far-a a-gw", far={"rate": 2}))
+    setattr(sim.nodes["gw"]._ledger.links[0].said, field, value)
+    with patch.object(sim.nodes["gw"], "_compute"):  # it would correct itself
+        sim.advance(5)
+    assert not sim.nodes["far"].dropped
+    assert not sim.nodes["a"].dropped
+
+
 def test_the_largest_state_fits_a_datagram():
     def longest(units):
         return max(n for n in range(64) if well_formed((units, units, 0, *[1] * n)))
 
     slopes = max(longest(units) for units in (2**13 - 1, MAX_UNITS))
     message = (MAX_UNITS, MAX_UNITS, -200, *[2**31] * slopes)
-    price, count = -4 * UNDELIVERED, 2**32 - 1
-    label = (price, 2**16 - 1, bytes(MAX_TRAIL_TAGS * TAG_BYTES))
+    price, count = -4 * MAX_PRICE, 2**32 - 1
+    label = (price, MAX_HOPS, bytes(MAX_TRAIL_TAGS * TAG_BYTES))
     probe = Probe(count, count, price, True, price, price, UNLIMITED)
     state = State(
         **dict.fromkeys(["round", "calm", "scale", "quality"], 255),
