@@ -45,10 +45,10 @@ async def until(condition):
     return result
 
 
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
+def eventually(condition, seconds=PATIENCE_S):
+    deadline = time.monotonic() + seconds
     while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
+        assert time.monotonic() < deadline, f"still not so after {seconds} s"
         time.sleep(0.02)
     return result
 

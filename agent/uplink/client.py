@@ -15,6 +15,7 @@ from agent.uplink.messages import PULSE_S, Ask, Assign, Dismiss, Join, Message
 FIRST_RETRY_S = 0.05
 MAX_RETRY_S = 2.0
 CONNECT_S = 10.0
+GREETING_S = 30.0  # a thousand agents may be joining at once
 
 
 class Uplink:
@@ -56,8 +57,7 @@ class Uplink:
             retry_s = min(2 * retry_s, MAX_RETRY_S)
 
     async def _converse(self) -> Dismiss:
-        async with asyncio.timeout(CONNECT_S):
-            channel = await self._connect()
+        channel = await self._connect()
         channel.send(self._join(channel.local_host))
         self._channel = channel
         while True:
@@ -75,9 +75,10 @@ class Uplink:
     async def _connect(self) -> Channel:
         # The address facing the coordinator may be advertised, so the node must listen on it.
         ipv4 = self._agent.host == "0.0.0.0" and not self._agent.config.advertise
-        reader, writer = await asyncio.open_connection(
-            *self._coordinator, family=socket.AF_INET if ipv4 else socket.AF_UNSPEC
-        )
+        async with asyncio.timeout(CONNECT_S):
+            reader, writer = await asyncio.open_connection(
+                *self._coordinator, family=socket.AF_INET if ipv4 else socket.AF_UNSPEC
+            )
         channel = Channel(reader, writer, self._agent.keyring)
         try:
             if hasattr(socket, "TCP_USER_TIMEOUT") and not writer.is_closing():
@@ -85,7 +86,8 @@ class Uplink:
                 writer.get_extra_info("socket").setsockopt(
                     socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(2000 * PULSE_S)
                 )
-            await channel.greet(as_agent=True)
+            async with asyncio.timeout(GREETING_S):
+                await channel.greet(as_agent=True)
         except BaseException:
             channel.close()
             raise

@@ -5,14 +5,13 @@ import asyncio
 import json
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from shutil import get_terminal_size
 from typing import Any
 
-from rich.cells import cell_len
-
 from agent.logs import printable
 from coordinator.cli import remote
+from coordinator.cli.columns import aligned
 from coordinator.server.client import Client, Unreachable
 
 Document = dict[str, Any]
@@ -96,7 +95,11 @@ def _network(document: Document) -> Iterator[str]:
         )
         for name, node in sorted(document["nodes"].items(), key=troubled_then_busiest)
     ]
-    yield from _table(("node", "state", "rate", "load", "unrouted", "next hops"), rows)
+    yield from aligned(
+        ("node", "state", "rate", "load", "unrouted", "next hops"),
+        rows,
+        left=["state", "next hops"],
+    )
 
 
 def _node(document: Document) -> Iterator[str]:
@@ -128,7 +131,9 @@ def _node(document: Document) -> Iterator[str]:
         )
         for name, link in report["neighbours"].items()
     ]
-    yield from _table(("neighbour", "state", "cost", "etx", "flow out", "flow in"), rows)
+    yield from aligned(
+        ("neighbour", "state", "cost", "etx", "flow out", "flow in"), rows, left=["state"]
+    )
     counters = report["counters"]
     yield ""
     yield (
@@ -171,17 +176,3 @@ def _lane(lane: Document) -> str:
 
 def _counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {why}" for why, count in counts.items()) or "none"
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
-    """Plain aligned columns, numbers to the right, so that grep and awk work on them."""
-    cells = [[str(value) for value in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    numeric = [isinstance(value, int) for value in (rows[0] if rows else header)]
-    for row in cells:
-        padded = (
-            (gap + cell if right else cell + gap)
-            for cell, width, right in zip(row, widths, numeric, strict=True)
-            for gap in [" " * (width - cell_len(cell))]
-        )
-        yield "  ".join(padded).rstrip()

@@ -10,6 +10,7 @@ from coordinator.cli import remote, status
 from coordinator.server.client import Client, Unreachable
 
 POLL_GAP_S = 0.05
+GAP_PER_NODE_S = 0.0005  # each answer costs the coordinator a look at every node
 RETRY_S = 0.25
 
 
@@ -47,7 +48,7 @@ async def _wait(args: argparse.Namespace) -> dict[str, Any]:
                     version, obstacle = progress["version"], _obstacle(progress, args.nodes)
                     if not obstacle and (network := await _confirmed(api, args.nodes)):
                         return network
-                    await asyncio.sleep(POLL_GAP_S)
+                    await asyncio.sleep(POLL_GAP_S + GAP_PER_NODE_S * progress["nodes"])
                 except Unreachable as error:  # it may be starting or restarting
                     obstacle, version = str(error), -1
                     await asyncio.sleep(RETRY_S)

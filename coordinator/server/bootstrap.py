@@ -15,25 +15,23 @@ from coordinator.server.registry import Registry
 
 JOIN_S = 30.0
 SILENCE_S = 3.5 * PULSE_S
-ANSWER_S = 5.0
 MAX_STRANGERS = 4096  # connections that have not shown the key yet
 
 
 class Session:
-    """A joined agent. It is taken for dead when it is silent for too long, or does not answer."""
+    """A joined agent. From its first table on, a long silence ends its connection."""
 
     def __init__(self, channel: Channel, deadline: asyncio.Timeout) -> None:
         self.local_host = channel.local_host
         self._channel = channel
         self._deadline = deadline
-        self._challenged = False
         self._asked = 0
         self._questions: dict[int, asyncio.Future[None]] = {}
 
     def send(self, message: Message) -> None:
         self._channel.send(message)
         if self._deadline.when() is None:
-            self._expect_within(SILENCE_S)
+            self._extend_deadline()
 
     def ask(self) -> "asyncio.Future[None]":
         self._asked += 1
@@ -41,17 +39,10 @@ class Session:
         self._channel.send(Ask(number=self._asked))
         return answer
 
-    def challenge(self) -> None:
-        if not self._challenged:
-            self._challenged = True
-            self._expect_within(ANSWER_S)
-            self.ask()
-
     def heard(self, message: Status | Pulse) -> None:
         if isinstance(message, Status) and message.answers in self._questions:
             self._questions.pop(message.answers).set_result(None)
-        self._challenged = False
-        self._expect_within(SILENCE_S)
+        self._extend_deadline()
 
     def dismiss(self, message: Dismiss) -> None:
         self._channel.send(message)
@@ -61,9 +52,9 @@ class Session:
         for answer in self._questions.values():
             answer.set_result(None)
 
-    def _expect_within(self, seconds: float) -> None:
+    def _extend_deadline(self) -> None:
         if not self._deadline.expired():
-            self._deadline.reschedule(asyncio.get_running_loop().time() + seconds)
+            self._deadline.reschedule(asyncio.get_running_loop().time() + SILENCE_S)
 
 
 class Bootstrap:

@@ -14,6 +14,7 @@ from coordinator.topology.model import Topology
 from coordinator.view import Faults, Progress, assess
 
 REJOIN_S = 3 * MAX_RETRY_S  # by then every running agent has found a restarted coordinator
+ANSWER_S = 5.0  # for an agent that a neighbour has lost
 
 
 class Session(Protocol):
@@ -27,9 +28,6 @@ class Session(Protocol):
     def ask(self) -> "asyncio.Future[None]":
         """Ask for a report. The future is done when it has come, or the connection has ended."""
 
-    def challenge(self) -> None:
-        """End the connection unless the agent answers soon."""
-
     def dismiss(self, message: Dismiss) -> None: ...
 
 
@@ -38,7 +36,7 @@ class Registry:
         self.topology = topology
         self.revision = revision
         self.tables = topology.tables(revision)
-        self.reports: dict[str, Report] = {}  # of connected agents only
+        self.reports: dict[str, Report] = {}  # of agents that are connected and answer
         self.forwarding: dict[str, dict[str, Any]] = {}
         self.joined_at = time.monotonic()
         self.version = 0
@@ -46,6 +44,7 @@ class Registry:
         self._joins: dict[str, Join] = {}  # kept for the dead, who often return where they were
         self._last_words: dict[str, Report] = {}
         self._retired = Counters()  # of starts that have been followed by another
+        self._doubted: dict[str, asyncio.TimerHandle] = {}  # asked, and yet to answer
         self._outdated: set[str] = set()  # agents that are owed a table
         self._gather_s = gather_s
         self._gathering = gather_s > 0
@@ -61,7 +60,7 @@ class Registry:
     def is_missing(self, node: str) -> bool:
         """Whether a node is still expected, rather than running or dead."""
         if node in self._sessions:
-            return node not in self.reports
+            return node not in self.reports and node not in self._doubted
         return node not in self._joins and node not in self._given_up
 
     def progress(self, faults: Faults | None = None) -> Progress:
@@ -129,6 +128,7 @@ class Registry:
                 self.reports[node] = self._last_words[node] = counted
             return
         report = message.report
+        self._end_doubt(node)
         if self._last_words.get(node, report).boot != report.boot:
             self._retire(node)
         self.reports[node] = self._last_words[node] = report
@@ -138,17 +138,28 @@ class Registry:
         self._touch()
 
     def close(self) -> None:
-        for timer in (self._release, self._rejoining):
+        for timer in (self._release, self._rejoining, *self._doubted.values()):
             if timer:
                 timer.cancel()
 
     def _question_the_lost(self, report: Report) -> None:
         """A hung agent or a dead host keeps its connection. Asking it shows that within seconds."""
         for name, link in report.neighbours.items():
-            if link.state == "down" and name in self.reports:
+            if link.state == "down" and name in self.reports and name not in self._doubted:
                 theirs = self.reports[name].neighbours.get(report.id)
                 if theirs and theirs.state == "up":
-                    self._sessions[name].challenge()
+                    self._sessions[name].ask()
+                    loop = asyncio.get_running_loop()
+                    self._doubted[name] = loop.call_later(ANSWER_S, self._disregard, name)
+
+    def _disregard(self, node: str) -> None:
+        """It stays connected: if it is merely overloaded, joining again would add to its load."""
+        del self.reports[node]
+        self._touch()
+
+    def _end_doubt(self, node: str) -> None:
+        if timer := self._doubted.pop(node, None):
+            timer.cancel()
 
     def _gather(self, *, complete: bool) -> None:
         """Agents that start together negotiate once, instead of repairing after each newcomer."""
@@ -203,6 +214,7 @@ class Registry:
 
     def _forget(self, node: str) -> None:
         del self._sessions[node]
+        self._end_doubt(node)
         self.reports.pop(node, None)
         self.forwarding.pop(node, None)
 

@@ -167,15 +167,18 @@ async def test_of_two_agents_with_one_name_the_older_ends():
 
 
 async def test_a_hung_agent_is_found_out_although_its_connection_stays(monkeypatch):
-    monkeypatch.setattr(bootstrap, "ANSWER_S", 0.5)
+    monkeypatch.setattr(registry, "ANSWER_S", 0.5)
     monkeypatch.setattr(bootstrap, "SILENCE_S", 1000)
     async with Network(hello=QUICK) as network:
         await network.start_all()
         await network.settles_on(BOTH_RELAYS)
         hung = network.daemons["b"]
         hung.agent.close()
-        hung.agent.node = None
-        await until(lambda: "b" not in network.registry.reports)
+        node, hung.agent.node = hung.agent.node, None
+        await until(lambda: overview.state(network.registry, "b") == "dead")
+        hung.agent.node = node
+        hung.agent.announce()
+        await until(lambda: "b" in network.registry.reports)
 
 
 async def test_an_idle_agent_sends_only_its_counters(monkeypatch):
@@ -189,3 +192,13 @@ async def test_an_idle_agent_sends_only_its_counters(monkeypatch):
         network.node("a").receive(b"noise", ("127.0.0.1", 9), 0)
         await until(lambda: heard[-20:] == ["pulse"] * 20)
         assert network.registry.counters().dropped["malformed"] == 1
+
+
+async def test_a_silent_connection_is_closed(monkeypatch):
+    monkeypatch.setattr(bootstrap, "SILENCE_S", 0.1)
+    async with Network() as network:
+        await network.coordinate()
+        async with connected(network) as (reader, writer):
+            await recorded_join(network, reader, writer)
+            await reader.read()
+        assert overview.state(network.registry, "a") == "dead"
