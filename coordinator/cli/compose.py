@@ -30,7 +30,8 @@ def main(args: argparse.Namespace) -> int:
     if args.swarm:
         text = compose.stack_file(topology, path)
     else:
-        text = compose.compose_file(topology, path, checkout and _seen_from(folder, checkout))
+        context = _seen_from(folder, checkout) if checkout else None
+        text = compose.compose_file(topology, path, context)
     sys.stdout.write(text)
     if args.swarm or not checkout:
         print(f"note: build {image.IMAGE} first, with `fairhop image`", file=sys.stderr)

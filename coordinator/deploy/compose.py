@@ -108,7 +108,6 @@ x-agent: &agent
   <<: *common
   deploy:
     endpoint_mode: dnsrr
-    restart_policy: {{condition: on-failure}}
 
 networks:
   mesh: {{driver: overlay, attachable: true}}
