@@ -2,9 +2,10 @@ import json
 import os
 import subprocess
 import sys
-import time
 
 import pytest
+
+from tests import live
 
 pytest_plugins = ["pytester"]
 
@@ -46,16 +47,7 @@ def spawn():
 
 @pytest.fixture
 def eventually():
-    """Wait until a function returns something true. The limit allows for a busy machine."""
-
-    def wait(condition, seconds=60):
-        deadline = time.monotonic() + seconds
-        while not (value := condition()):
-            assert time.monotonic() < deadline, f"still not so after {seconds} s"
-            time.sleep(0.02)
-        return value
-
-    return wait
+    return live.eventually
 
 
 @pytest.fixture
