@@ -2,9 +2,11 @@
 
 A restarted container may get another address, so each node has ports of its own, and the filters
 know it by those.
+
+Containers come and go one at a time. Docker 20.10 can lose count of those that join or leave a
+network together, and then refuses to remove the network until the engine restarts.
 """
 
-import asyncio
 import json
 import os
 import secrets
@@ -29,14 +31,13 @@ from coordinator.topology.model import Topology
 
 MAX_NODES = 1_000  # a Linux bridge has 1,023 ports
 FIRST_PORT = 10_000
-STARTS_AT_ONCE = 4
 CHECK_S = 2.0
 
 # If this process was killed, the engine may still be making a container. Hence the second look.
 _REMOVE = """
 ours="--quiet --filter label=$1"
 for attempt in 1 2 3 4 5; do
-    docker ps --all $ours | xargs docker rm --force
+    docker ps --all $ours | xargs -n 1 docker rm --force
     docker network ls $ours | xargs docker network rm
     sleep 0.5
     [ -z "$(docker ps --all $ours; docker network ls $ours)" ] && exit
@@ -74,7 +75,6 @@ class DockerTestbed(RealTestbed):
         self._settings = relay_settings(topology) if options.forwarding else {}
         self._ports: dict[str, int] = {}  # of the nodes that have a container
         self._pids: dict[str, str] = {}
-        self._starting = asyncio.Semaphore(STARTS_AT_ONCE)
         self._checked_at = 0.0
         self._janitor: Janitor | None = None
 
@@ -103,22 +103,13 @@ class DockerTestbed(RealTestbed):
             ) from None
 
     async def _launch(self, nodes: Sequence[str]) -> None:
-        try:
-            async with asyncio.TaskGroup() as group:
-                for node in nodes:
-                    group.create_task(self._start(node))
-        except* FairhopError as errors:
-            raise errors.exceptions[0] from None
-
-    async def _start(self, node: str) -> None:
-        async with self._starting:
+        for node in nodes:
             if node in self._ports:
                 await self._docker("start", node)
             else:
                 self._ports[node] = FIRST_PORT + 2 * len(self._ports)
-                await tools.run(
-                    "docker", "run", *self._arguments(node), doing=f"start {show(node)}"
-                )
+                arguments = self._arguments(node)
+                await tools.run("docker", "run", *arguments, doing=f"start {show(node)}")
             if self._cut_from(node):  # a restart has emptied its rules
                 await self._write_rules(node)
             if self.options.forwarding:

@@ -62,13 +62,17 @@ def up(tool, file):
     needs.that(installed(tool), f"needs `{' '.join(tool)}`")
     engine.built()  # brings the base up to date
     project = Project(tool, file)
+    label = f"com.docker.compose.project={project.name}"
     try:
         project("up", "--detach")
         yield project
     finally:
-        project("down", "--volumes", "--timeout=0")
+        # One at a time, or Docker 20.10 may lose count of them and keep the network.
+        for container in docker("ps", "--all", "--quiet", f"--filter=label={label}").split():
+            docker("rm", "--force", container)
+        project("down", "--volumes")
         subprocess.run(["docker", "rmi", "--no-prune", project.image], capture_output=True)
-    assert not engine.leftovers(f"com.docker.compose.project={project.name}")
+    assert not engine.leftovers(label)
 
 
 def test_the_committed_file_heals_after_a_kill_and_restarts():
