@@ -7,7 +7,7 @@ from coordinator.experiments.chaos import chaos
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_seed_arguments(parser, count=2000, max_nodes=20)
+    add_seed_arguments(parser, count=2000, max_nodes=12)
 
 
 def main(args: argparse.Namespace) -> int:

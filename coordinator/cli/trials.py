@@ -7,7 +7,7 @@ from coordinator.experiments.chaos import trial
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_seed_arguments(parser, count=1000, max_nodes=50)
+    add_seed_arguments(parser, count=1000, max_nodes=30)
 
 
 def main(args: argparse.Namespace) -> int:

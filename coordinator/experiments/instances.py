@@ -9,7 +9,7 @@ from coordinator.topology.model import Link, Node, Topology
 _COSTS = [(1, 3), (1, 3), (1, 1), (1, 1), (1, 1.002), (0.01, 500)]  # ties and near ties too
 
 
-def instance(seed: int, max_nodes: int = 50) -> Topology:
+def instance(seed: int, max_nodes: int) -> Topology:
     rng = random.Random(seed)
     rate = rng.choice([1, 1, 1, 4, 30, 2000])
     topology = _shape(rng, rng.randint(3, max_nodes))
