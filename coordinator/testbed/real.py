@@ -116,7 +116,7 @@ class RealTestbed(Testbed):
                 if progress.settled or now >= deadline:
                     break
             await asyncio.sleep(REST * judging_s)
-            await self._news(version)
+            await self._news(version, of_settling=routed_s is not None)
         optimal_s = elapsed_s if progress.settled else None
         return Outcome(progress, routed_s, optimal_s, self._reports(), registry.counters())
 
@@ -166,10 +166,14 @@ class RealTestbed(Testbed):
             await self._news(self.coordinator.registry.version)
         return report
 
-    async def _news(self, version: int) -> None:
+    async def _news(self, version: int, *, of_settling: bool = False) -> None:
+        """Wait briefly for a report. `of_settling` passes over those that leave a node at work."""
+        registry = self.coordinator.registry
         with suppress(TimeoutError):
             async with asyncio.timeout(QUIET_S):
-                await self.coordinator.registry.changed(version)
+                await registry.changed(version)
+                while of_settling and any(r.phase != "settled" for r in registry.reports.values()):
+                    await registry.changed(registry.version)
         await self._check()
 
     def _reports(self) -> dict[str, Report]:
