@@ -28,10 +28,6 @@ export function figures({ nodes, metrics, otherMetrics, cheapest }) {
 
 export function overview(view) {
   const { nodes, loads, otherLoads, network, topLoad } = view;
-  const troubles = [
-    ...[...nodes].map(([id, node]) => [id, trouble(node)]).filter(([, what]) => what),
-    ...view.down.map(([a, b]) => [a, `link to ${view.nameOf(b)} down`]),
-  ].map(([id, what]) => [link(view, id), html("span", { className: "trouble" }, what)]);
   const byLoad = (sink) =>
     [...nodes.keys()]
       .filter((id) => nodes.get(id).sink === sink)
@@ -44,7 +40,7 @@ export function overview(view) {
   };
   const heads = ["", "", "load", view.cheapest ? "balanced" : "at min. cost"];
   return [
-    ...shortTable("Needs attention", [], troubles),
+    ...shortTable("Needs attention", [], troubles(view)),
     ...shortTable("Busiest nodes", heads, byLoad(false).slice(0, LISTED).map(row)),
     ...shortTable("Sinks", heads, byLoad(true).map(row)),
     ...facts("Network", [
@@ -84,8 +80,19 @@ export function details(view, { id, state, address, settings, penalty, links, re
   ];
 }
 
-function trouble(node) {
-  return TROUBLE[node.state] ?? (node.unrouted ? `${whole(node.unrouted)} unrouted` : null);
+// Causes come before their effects, which can be many.
+function troubles(view) {
+  const nodes = [...view.nodes];
+  const inState = (state) =>
+    nodes.filter(([, node]) => node.state === state).map(([id]) => [id, TROUBLE[state]]);
+  const overloaded = nodes.filter(([, node]) => node.unrouted && !TROUBLE[node.state]);
+  return [
+    ...inState("dead"),
+    ...inState("missing"),
+    ...view.down.map(([a, b]) => [a, `link to ${view.nameOf(b)} down`]),
+    ...inState("cut-off"),
+    ...overloaded.map(([id, node]) => [id, `${whole(node.unrouted)} unrouted`]),
+  ].map(([id, what]) => [link(view, id), html("span", { className: "trouble" }, what)]);
 }
 
 function nextHops(view, report) {

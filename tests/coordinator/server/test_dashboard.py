@@ -126,7 +126,7 @@ def test_it_follows_nodes_that_join_die_and_are_cut_off(browser, tmp_path):
         sink.kill()
         page.marks("gw", "dead")
         page.marks("a", "cut-off")
-        page.shows("#panel", "NEEDS ATTENTION a cut off b cut off c cut off gw dead")
+        page.shows("#panel", "NEEDS ATTENTION gw dead a cut off b cut off c cut off")
         page.shows("#figures", "Delivered 0 of 4")
         assert page.errors() == []
 
