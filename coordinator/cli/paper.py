@@ -10,10 +10,10 @@ from pathlib import Path
 
 from rich.console import Console
 from rich.progress import track
-from rich.table import Column, Table
 
 from agent.errors import FairhopError, InputError
 from coordinator.analysis.canvas import NEEDS_MATPLOTLIB, can_plot
+from coordinator.cli.columns import aligned
 from coordinator.experiments.paper.figures import plot_all
 from coordinator.experiments.paper.summary import Summary, summarise
 from coordinator.experiments.paper.trial import TIMED_SHARE, Trial, trial
@@ -82,32 +82,26 @@ def _with_progress(trials: Iterator[Trial], total: int) -> Iterator[Trial]:
 
 
 def _show(summary: Summary) -> None:
-    loads = _table("sources", "alpha", "max load", "total cost", "Jain", "Jain at w 0", "trials")
-    for row in summary.rows:
-        loads.add_row(
+    head = ["sources", "alpha", "max load", "total cost", "Jain", "Jain at w 0", "trials"]
+    loads = [
+        [
             f"{row.share:.0%}",
             f"{row.alpha:g}",
             f"{0 - row.max_load_reduction:+.1%}",
             f"{row.cost_increase:+.1%}",
             f"{row.jain:.2f}",
             f"{row.jain_minimum_cost:.2f}",
-            str(row.trials),
-        )
-    rounds = _table(f"Rounds at {TIMED_SHARE:.0%} sources", "median", "95%", "worst", "unsettled")
-    rounds.columns[0].justify = "left"
-    for spread in summary.rounds:
-        figures = spread.median, spread.p95, spread.worst, spread.unsettled
-        rounds.add_row(spread.title, *(f"{figure:g}" for figure in figures))
-    console = Console(width=None if sys.stdout.isatty() else 200, highlight=False)
-    console.print("Algorithm 1 at w 0.5, against minimum cost", loads, "", rounds, "", sep="\n")
+            row.trials,
+        ]
+        for row in summary.rows
+    ]
+    print("Algorithm 1 at w 0.5, against minimum cost", *aligned(head, loads), "", sep="\n")
+    head = [f"Rounds at {TIMED_SHARE:.0%} sources", "median", "95%", "worst", "unsettled"]
+    rounds = [[x.title, f"{x.median:g}", x.p95, x.worst, x.unsettled] for x in summary.rounds]
+    print(*aligned(head, rounds), "", sep="\n")
     for split in summary.node_splitting:
         print(
             f"At alpha {split.alpha:g}, node splitting needs more rounds in {split.more_rounds} "
             f"of the trials, as many in {split.same_rounds} and fewer in {split.fewer_rounds}; "
             f"the median ratio is {split.median_ratio:.2f}."
         )
-
-
-def _table(*heads: str) -> Table:
-    columns = (Column(head, justify="right", overflow="fold") for head in heads)
-    return Table(*columns, box=None, pad_edge=False)

@@ -8,7 +8,6 @@ from dataclasses import asdict
 
 from rich.console import Console
 from rich.progress import track
-from rich.table import Column, Table
 
 from agent.errors import InputError
 from agent.table import Settings
@@ -16,6 +15,7 @@ from agent.validation import validate
 from coordinator.analysis.canvas import plot_file
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure
+from coordinator.cli.columns import aligned
 from coordinator.cli.options import add_topology_arguments, topology_from
 from coordinator.experiments.sweep import ALPHAS, WS, Point, best_buys, plot, sweep
 
@@ -81,14 +81,11 @@ def _values(
 
 
 def _show(baseline: Metrics, points: Sequence[Point], best: Sequence[Point]) -> None:
-    console = Console(width=None if sys.stdout.isatty() else 200, highlight=False)
     top = max(1, baseline.max_load, *(point.max_load for point in points))
-    heads = ("alpha", "w", "max load", "change", "total cost", "change", "Jain")
-    columns = [Column(head, justify="right", overflow="fold") for head in heads]
-    table = Table(*columns, "max load", box=None, pad_edge=False)
     cheapest = Point(0, 0, baseline.max_load, 0, baseline.total_cost, 0, baseline.jain)
-    for point in cheapest, *points:
-        table.add_row(
+    head = ["alpha", "w", "max load", "change", "total cost", "change", "Jain", ""]
+    rows = [
+        [
             f"{point.alpha:g}" if point.alpha else "any",
             f"{point.w:g}",
             f"{point.max_load:,}",
@@ -97,8 +94,10 @@ def _show(baseline: Metrics, points: Sequence[Point], best: Sequence[Point]) -> 
             f"{point.cost_increase:+.1%}",
             f"{point.jain:.3f}",
             "#" * round(BAR * point.max_load / top) + (" *" if point in best else ""),
-        )
-    console.print(table)
+        ]
+        for point in (cheapest, *points)
+    ]
+    print(*aligned(head, rows, left=[""]), sep="\n")
     if best:
         print("\n* No cheaper row has a maximum load as low. --plot FILE draws the trade-off.")
     else:
