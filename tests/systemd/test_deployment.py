@@ -119,6 +119,7 @@ def test_the_page_leads_to_a_working_network(hosts, eventually):
     route = follow(hosts, "Put the routes in the kernel")[-1]
     assert "via 10.0.3.1 dev eth0" in route
     assert re.search(r"via inet6 fe80::\S+ dev wlan0", route)
+    assert barn.shell("cat /proc/sys/net/ipv4/fib_multipath_hash_policy") != "0\n"
 
     follow(hosts, "Change and upgrade")
     eventually(lambda: flows(hosts) == through_roof | {("barn", "gw"): 7})
