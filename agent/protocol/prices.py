@@ -12,6 +12,7 @@ import random
 from dataclasses import dataclass
 from enum import Enum
 from itertools import cycle
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 from agent.protocol.ledger import Ledger
@@ -159,6 +160,14 @@ class Prices:
             if heard.ahead and not ledger.sink and (flow := link.flow_out) < link.capacity:
                 ahead.append((heard.ahead[0] + link.cost.slope(flow), link, heard.ahead))
 
+        saved = -quote.slope if (quote := ledger.exit_less()) else -MAX_PRICE
+        # A push will undo such a price at a sink; spreading it would only stir the whole region.
+        too_low = (
+            [offer for offer in back[1:] if -MAX_PRICE < offer[0] < saved] if ledger.sink else []
+        )
+        if too_low:
+            back = [offer for offer in back if offer not in too_low]
+
         load, penalty = ledger.outflow, ledger.penalty
         more = penalty.slope(load) if load < ledger.max_outflow else None
         less = -penalty.slope(load - 1) if load else None
@@ -170,17 +179,10 @@ class Prices:
             if near.label == before:
                 break
         self.deadline = min(inlet.deadline, outlet.deadline)
-        self._check_exit()
-
-    def _check_exit(self) -> None:
-        """Units that exit here should leave if there is a cheaper way out."""
-        inlet, quote = self.inlet, self._ledger.exit_less()
-        if quote is None or inlet.arc is None or inlet.price + quote.slope >= 0:
-            return
-        inlet.lead = Lead(-quote.slope - inlet.price, inlet.arc, from_exit=True)
-        if self._ledger.sink:
-            # The push will undo this low price; spreading it would only stir the whole region.
-            inlet.arc, inlet.label = Inside.EXIT, (self._ledger.exit_more().slope, 1, inlet.tag)
+        # Units that exit here should leave if there is a cheaper way out.
+        price, way = min(too_low, key=itemgetter(0))[:2] if too_low else (inlet.price, inlet.arc)
+        if price < saved and way and way is not Inside.EXIT:
+            inlet.lead = Lead(saved - price, way, from_exit=True)
 
     def cheapest_link(self, present: Link | None) -> Link | None:
         """Where one more unit would best be sent: by the present link if that is as good."""

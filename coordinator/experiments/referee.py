@@ -7,7 +7,7 @@ from coordinator.testbed.simulation import Simulation
 from coordinator.topology.model import Topology
 
 # Virtual seconds. A link that has flapped may be held down for a minute.
-_PATIENCE_S = 600
+_PATIENCE_S = 180
 
 
 class Referee:

@@ -47,6 +47,14 @@ def test_overload_leaves_the_dearest_units_where_they_arise():
     assert reports["far"].price is None
 
 
+def test_a_sink_whose_capacity_shrinks_hands_units_back():
+    topology = network("a-b b-c c-d d-gw", a={"rate": 5})
+    sim = settled(topology, delay_ms=5, jitter_ms=20)
+    sim.change(apply(topology, Change(node="gw", capacity=2)))
+    assert sim.settle(10)
+    assert sim.nodes["a"].report().unrouted == 3
+
+
 def test_an_island_says_so_and_carries_nothing():
     sim = settled(network("a-gw x-y y-z z-x", a={"rate": 1}, x={"rate": 2}))
     assert sim.flows() == {("a", "gw"): 1}
