@@ -1,7 +1,7 @@
 """100 and 1,000 agents on real UDP sockets, up to the verified optimum.
 
-The fields have constant density and a sink for every 50 nodes. Each run draws another. The agents
-share a process for each core.
+The fields have constant density, a sink for every 50 nodes and the paper's 30% of sources. Each run
+draws another. The agents share a process for each core, with the hellos `fairhop run` would choose.
 """
 
 import os
@@ -16,6 +16,7 @@ from benchmarks.harness.row import Row
 from benchmarks.harness.usage import cpu_s, memory_mib, parent
 from coordinator.analysis import central
 from coordinator.testbed.base import Options
+from coordinator.testbed.choice import default_hello_s
 from coordinator.testbed.processes import ProcessTestbed
 from coordinator.topology.generate import field, line
 
@@ -44,8 +45,9 @@ def measure(args: Namespace) -> Iterator[Row]:
 
 async def _run(size: int, seed: int) -> dict[str, float]:
     sinks = max(1, size // NODES_A_SINK)
-    topology = field(size - sinks, sinks, seed=seed)
-    testbed = ProcessTestbed(topology, Options(processes=os.cpu_count()))
+    topology = field(size - sinks, sinks, sources=size * 3 // 10, seed=seed)
+    hello_s = default_hello_s("processes", topology)
+    testbed = ProcessTestbed(topology, Options(hello_s, processes=os.cpu_count()))
     async with testbed:
         snapshot = await optimum(testbed)
         pids = set(testbed.pids.values())

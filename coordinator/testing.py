@@ -54,7 +54,7 @@ class Network:
         sinks: Iterable[str] = (),
         w: float | None = None,
         alpha: float | None = None,
-        hello: float = 1.0,
+        hello: float | None = None,
         loss: float = 0.0,
         duplicate: float = 0.0,
         delay: float = 0.0,
@@ -64,9 +64,11 @@ class Network:
     ) -> None:
         source = topology if isinstance(topology, Mapping) else Path(topology)
         sinks = [sinks] if isinstance(sinks, str) else sinks
+        loaded = load(source, sinks=sinks, w=w, alpha=alpha)
+        if hello is None:
+            hello = choice.default_hello_s(testbed, loaded.topology)
         options = Options(hello, loss, duplicate, delay, jitter, seed, processes=processes)
         options.check()
-        loaded = load(source, sinks=sinks, w=w, alpha=alpha)
         self._testbed = choice.make(testbed, loaded.topology, options)
         self._thread: _LoopThread | None = None
         self._used = False

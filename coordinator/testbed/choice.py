@@ -1,5 +1,6 @@
 """Testbeds by name. Only the chosen one is imported."""
 
+import os
 from importlib import import_module
 
 from agent.errors import InputError
@@ -12,6 +13,7 @@ TESTBEDS = {
     "docker": "DockerTestbed",
     "netns": "NetnsTestbed",
 }
+_LINKS_A_CORE = 1_000  # a round of min-sum on so many takes a slow core a third of a second
 
 
 def make(name: str, topology: Topology, options: Options) -> Testbed:
@@ -19,6 +21,13 @@ def make(name: str, topology: Topology, options: Options) -> Testbed:
         raise InputError(f"there is no testbed {name!r}, only {', '.join(TESTBEDS)}")
     kind: type[Testbed] = getattr(import_module(f"coordinator.testbed.{name}"), TESTBEDS[name])
     return kind(topology, options)
+
+
+def default_hello_s(name: str, topology: Topology) -> float:
+    """1 s, unless so many agents share each core that they would take each other for dead."""
+    if name == "sim":
+        return 1.0
+    return max(1.0, round(len(topology.links) / _LINKS_A_CORE / (os.cpu_count() or 1)))
 
 
 def default_timeout_s(topology: Topology, options: Options) -> float:

@@ -23,7 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="the longest wait for each optimum (default: 150 s, and more for a large network)",
     )
-    add("--hello", type=float, default=1.0, metavar="S", help="seconds between hellos (default: 1)")
+    add(
+        "--hello",
+        type=float,
+        metavar="S",
+        help="seconds between hellos (default: 1, and more where hundreds of agents share a core)",
+    )
     add("--processes", type=int, metavar="N", help="let the agents share N processes")
     add("--keep", action="store_true", help="leave the network up, with a dashboard, until Ctrl-C")
     add("--http", metavar="HOST:PORT", help="the dashboard's address (default: a free local port)")
@@ -61,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def options_from(args: argparse.Namespace) -> Options:
     _check(args)
     options = Options(
-        hello_s=args.hello,
+        hello_s=1.0 if args.hello is None else args.hello,
         loss=args.loss,
         duplicate=args.duplicate,
         delay_ms=args.delay,

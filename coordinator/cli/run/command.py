@@ -7,6 +7,7 @@ import shlex
 import signal
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
@@ -47,6 +48,9 @@ class _Run:
         if args.plot:
             self._writers.append(import_module("coordinator.analysis.plots").plotter(args.plot))
         topology = topology_from(args)
+        if args.hello is None and (hello_s := choice.default_hello_s(args.testbed, topology)) > 1:
+            print(f"note: hellos every {hello_s:g} s, as the cores are crowded", file=sys.stderr)
+            options = replace(options, hello_s=hello_s)
         self._steps = scenario.read(args.scenario, topology) if args.scenario else None
         self._testbed = choice.make(args.testbed, topology, options)
         self._timeout_s = args.timeout or choice.default_timeout_s(topology, options)
