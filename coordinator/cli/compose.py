@@ -33,6 +33,8 @@ def main(args: argparse.Namespace) -> int:
         context = _seen_from(folder, checkout) if checkout else None
         text = compose.compose_file(topology, path, context)
     sys.stdout.write(text)
+    if ":" in str(folder) and not args.swarm:
+        print(f"warning: Compose v2 cannot mount from {folder}: it has a colon", file=sys.stderr)
     if args.swarm or not checkout:
         print(f"note: build {image.IMAGE} first, with `fairhop image`", file=sys.stderr)
     return 0
@@ -41,6 +43,8 @@ def main(args: argparse.Namespace) -> int:
 def _can_mount(file: Path, topology: Topology) -> bool:
     """Would the coordinator, as another user and with no flags, read this topology from it?"""
     if not file.is_file() or not file.stat().st_mode & stat.S_IROTH:
+        return False
+    if ":" in str(file.resolve()):  # Compose v2 passes a mount on as `source:target:mode`
         return False
     try:
         return load(file).topology == topology

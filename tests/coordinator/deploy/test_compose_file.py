@@ -69,6 +69,13 @@ def test_a_file_that_the_coordinator_could_not_use_is_saved_anew(fairhop, diamon
     assert load(saved).topology == load(diamond, w=0.25 if how == "flag" else None).topology
 
 
+def test_a_path_with_a_colon_is_not_mounted(fairhop, diamond):
+    odd = diamond.rename(diamond.with_name("12:00.json"))
+    source = mounted(fairhop("compose", odd, cwd=odd.parent).stdout)
+    assert ":" not in source
+    assert (odd.parent / source).is_file()
+
+
 def test_an_edited_copy_is_not_overwritten(fairhop, diamond):
     saved = diamond.parent / mounted(
         fairhop("compose", diamond, "--w=1", cwd=diamond.parent).stdout

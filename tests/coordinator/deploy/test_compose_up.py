@@ -98,7 +98,7 @@ def test_the_committed_file_heals_after_a_kill_and_restarts():
 
 @pytest.mark.parametrize("tool", [V1, V2], ids=" ".join)
 def test_hostile_names_arrive_as_text_in_confined_containers(fairhop, tmp_path, tool):
-    topology = tmp_path / "a $b: c.json"
+    topology = tmp_path / "a $b, c.json"
     topology.write_text(json.dumps(star(HOSTILE)))
     file = tmp_path / "compose.yml"
     file.write_text(fairhop("compose", topology, cwd=tmp_path).stdout)
