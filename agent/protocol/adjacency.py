@@ -25,6 +25,7 @@ Address: TypeAlias = Hashable
 Datagram: TypeAlias = tuple[Address, bytes]
 
 _MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
+_OPEN, _ANSWER, _DATA, _PING, _BYE = map(int, Kind)  # an enum's members are slow to look up
 
 
 @dataclass(slots=True)
@@ -58,6 +59,7 @@ class Adjacency:
         self._hint: Address | None = None
         self._unused = local.rng.randbytes(NONCE_BYTES)
         self._mine = self._theirs = b""
+        self._short = 0  # stands for the nonces in a header
         self._confirmed = False  # the neighbour is known to be in the session
         self._heard_at = now
         self._called_at = -math.inf  # when it last sent an OPEN
@@ -81,19 +83,19 @@ class Adjacency:
         # After a pause the socket holds old datagrams, which must not revive the session.
         if self.channel and now >= self._heard_at + self._local.tuning.dead_s:
             self._time_out(now)
-        if isinstance(packet.session, bytes):
-            nonces = packet.session
-        elif self.channel and packet.session == self._short():
-            nonces = self._theirs + self._mine
-        else:
+        kind, nonces = packet.kind, packet.session
+        present = self._theirs + self._mine
+        if self.channel and nonces == self._short:
+            nonces = present
+        elif isinstance(nonces, int):
             raise BadDatagram("no-session")
         if not self._local.keys.verify(self._inward + nonces, data):
             raise BadDatagram("bad-mac")
         values = wire.check_values(packet) if packet.mask else []
-        if self.channel is None or nonces != self._theirs + self._mine:
-            self._shake_hands(packet.kind, nonces[:NONCE_BYTES], nonces[NONCE_BYTES:], source, now)
+        if self.channel is None or nonces != present:
+            self._shake_hands(kind, nonces[:NONCE_BYTES], nonces[NONCE_BYTES:], source, now)
         channel = self.channel
-        if channel is None or packet.kind < Kind.DATA:
+        if channel is None or kind < _DATA:
             return 0
 
         advance = packet.counter - channel.highest
@@ -101,9 +103,9 @@ class Adjacency:
         self._heard_at, self._confirmed = now, True
         if self._local.tuning.measure_etx:
             self.delivery.arrived(advance)
-        if packet.kind == Kind.BYE:
+        if kind == _BYE:
             self._end(now, mutual=True)
-        elif packet.kind == Kind.PING or channel.silent:
+        elif kind == _PING or channel.silent:
             channel.ack_at = now
         if self.channel:
             self._schedule(channel)
@@ -114,19 +116,19 @@ class Adjacency:
     ) -> None:
         if now < self._damper.until:
             raise BadDatagram("damped")
-        if kind == Kind.OPEN:
+        if kind == _OPEN:
             self._called_at = self.deadline = now
             if theirs != self._theirs and self._answers < _MAX_ANSWERS:
                 self._answers += 1
-                self._post(Packet(Kind.ANSWER, self._local.number, self._unused + theirs), source)
+                self._post(Packet(_ANSWER, self._local.number, self._unused + theirs), source)
             return
         if echo != self._unused:
             raise BadDatagram("replayed")
         if self.channel:
             self._end(now, mutual=True)
-        self._mine, self._theirs = echo, theirs
+        self._mine, self._theirs, self._short = echo, theirs, (echo[0] ^ theirs[0]) & 0x7F
         self._unused = self._local.rng.randbytes(NONCE_BYTES)
-        rtt_s = now - self._knocked_at if kind == Kind.ANSWER else 0.0
+        rtt_s = now - self._knocked_at if kind == _ANSWER else 0.0
         self.channel = Channel(Link(self.name, self.cost), min(rtt_s, self._local.tuning.ping_s))
         self.state, self.address, self._confirmed = "up", source, False
         self._heard_at = self._knock_at = self.deadline = now
@@ -151,17 +153,21 @@ class Adjacency:
         if channel is None:
             self._call(now)
             return
+        news = channel.stage()
+        if not (news or hello or now >= self.deadline):
+            return
         if now >= self._ping_at():
             self._knock_at = now + max(tuning.ping_s, channel.rtt_s / 2)
             # The first datagram of a session needs no hurried reply: one is on its way anyhow.
-            self._write(channel, Kind.PING if now > self._heard_at else Kind.DATA, now)
-        elif hello or now >= channel.ack_at or now >= channel.repeat_at or channel.has_news():
-            self._write(channel, Kind.DATA, now)
+            self._write(channel, _PING if now > self._heard_at else _DATA, now)
+        elif news or hello or now >= channel.ack_at or now >= channel.repeat_at:
+            self._write(channel, _DATA, now)
         self._schedule(channel)
 
     def leave(self, now: float) -> None:
         if self.channel:
-            self._write(self.channel, Kind.BYE, now)
+            self.channel.stage()
+            self._write(self.channel, _BYE, now)
             self._end(now, mutual=False)
 
     def _ping_at(self) -> float:
@@ -182,7 +188,7 @@ class Adjacency:
             if now >= self._damper.until:
                 nonces = self._unused + bytes(NONCE_BYTES)
                 for address in dict.fromkeys((self._hint, self.address)):
-                    self._post(Packet(Kind.OPEN, self._local.number, nonces), address)
+                    self._post(Packet(_OPEN, self._local.number, nonces), address)
         self.deadline = self._knock_at
         if self.state == "starting":
             self.deadline = min(self.deadline, self._heard_at + tuning.dead_s)
@@ -199,11 +205,8 @@ class Adjacency:
         self._called_at = -math.inf
         self._local.ended(link, mutual, now)
 
-    def _short(self) -> int:
-        return (self._mine[0] ^ self._theirs[0]) & 0x7F
-
     def _write(self, channel: Channel, kind: int, now: float) -> None:
-        session = self._short() if self._confirmed else self._mine + self._theirs
+        session = self._short if self._confirmed else self._mine + self._theirs
         self._post(channel.write(kind, self._local.number, session, now), self.address)
 
     def _post(self, packet: Packet, address: Address | None) -> None:

@@ -9,24 +9,25 @@ from itertools import compress
 from operator import ne
 from typing import Any
 
-from agent.protocol import wire
 from agent.protocol.state import FIELDS, Link, values_of
 from agent.protocol.tuning import MIN_ACK_DELAY_S, MIN_RTT_S
-from agent.protocol.wire import HELD_UNIT_S, BadDatagram, Packet
+from agent.protocol.wire import HELD_UNIT_S, BadDatagram, Packet, indexes
 
 REPLAY_WINDOW = 64
-_MAX_TIMED = 16
-_INDEXES = range(len(FIELDS))
+_WINDOW_BITS = (1 << REPLAY_WINDOW) - 1
+_MAX_FLIGHTS = 16
+_BITS = tuple(1 << index for index in range(len(FIELDS)))
 
 
 class Channel:
     __slots__ = (
         "_backoff",
         "_counter",
-        "_last",
+        "_flights",
+        "_fresh",
         "_received_at",
-        "_sent_at",
         "_spread_s",
+        "_staged",
         "_unacked",
         "_window",
         "ack_at",
@@ -41,9 +42,10 @@ class Channel:
         self.rtt_s = max(rtt_s, MIN_RTT_S)
         self._spread_s = self.rtt_s / 2
         self._counter = 0
-        self._last = values_of(link.said)
-        self._unacked: dict[int, int] = {}  # field: the first datagram with its present value
-        self._sent_at: dict[int, float] = {}
+        self._staged = values_of(link.said)
+        self._fresh = self._unacked = 0  # masks of the fields not yet sent, and not yet confirmed
+        # Unacknowledged datagrams: the counter, when it left, and the fields that were new in it.
+        self._flights: list[tuple[int, float, int]] = []
         self._backoff = 1
         self.repeat_at = math.inf
         self.highest = 0
@@ -55,29 +57,30 @@ class Channel:
     def silent(self) -> bool:
         return self._counter == 0
 
-    def has_news(self) -> bool:
-        return bool(values_of(self.link.said) != self._last)
+    def stage(self) -> bool:
+        """Take the link's present state for the next datagram. Returns whether it holds news."""
+        values = values_of(self.link.said)
+        if values != self._staged:
+            self._fresh |= sum(compress(_BITS, map(ne, values, self._staged)))
+            self._staged = values
+        return self._fresh != 0
 
     def write(self, kind: int, sender: int, session: bytes | int, now: float) -> Packet:
         """The next datagram: an acknowledgement, and whatever the other end may be missing."""
         self._counter = counter = self._counter + 1
-        values, unacked = values_of(self.link.said), self._unacked
-        if values != self._last:
-            for index in compress(_INDEXES, map(ne, values, self._last)):
-                unacked[index] = counter
-            self._last = values
-        mask = 0
-        if unacked:
-            for index in unacked:
-                mask |= 1 << index
-            if now >= self.repeat_at:
-                self._backoff = min(self._backoff + 1, 8)
-            self.repeat_at = now + self._timeout_s() * self._backoff
-            if len(self._sent_at) < _MAX_TIMED:
-                self._sent_at[counter] = now
         self.ack_at = math.inf
         held = round((now - self._received_at) / HELD_UNIT_S) if self.highest else 0
-        carried = [values[index] for index in wire.indexes(mask)]
+        fresh, self._fresh = self._fresh, 0
+        self._unacked = mask = self._unacked | fresh
+        if not mask:
+            return Packet(kind, sender, session, counter, self.highest, held, 0, ())
+        if now >= self.repeat_at:
+            self._backoff = min(self._backoff + 1, 8)
+        self.repeat_at = now + self._timeout_s() * self._backoff
+        if len(self._flights) == _MAX_FLIGHTS:
+            fresh |= self._flights.pop()[2]
+        self._flights.append((counter, now, fresh))
+        carried = tuple(map(self._staged.__getitem__, indexes(mask)))
         return Packet(kind, sender, session, counter, self.highest, held, mask, carried)
 
     def read(self, packet: Packet, values: list[tuple[int, Any]], now: float) -> int:
@@ -88,12 +91,12 @@ class Channel:
                 raise BadDatagram("replayed")
             self._window |= 1 << age
             return 0
-        self._window = (self._window << min(-age, REPLAY_WINDOW) | 1) & ((1 << REPLAY_WINDOW) - 1)
+        self._window = (self._window << -age | 1) & _WINDOW_BITS if -age < REPLAY_WINDOW else 1
         self.highest, self._received_at = packet.counter, now
-        if self._unacked:
-            self._acknowledged(packet, now)
+        if self._flights and self._flights[0][0] <= packet.ack:
+            self._acknowledged(packet.ack, now - packet.held * HELD_UNIT_S)
         if values and self.ack_at == math.inf:
-            self.ack_at = now + max(self.rtt_s, MIN_ACK_DELAY_S)
+            self.ack_at = now + (self.rtt_s if self.rtt_s > MIN_ACK_DELAY_S else MIN_ACK_DELAY_S)
         changed, heard = 0, self.link.heard
         for index, value in values:
             if getattr(heard, FIELDS[index]) != value:
@@ -101,16 +104,20 @@ class Channel:
                 changed |= 1 << index
         return changed
 
-    def _acknowledged(self, packet: Packet, now: float) -> None:
-        ack = packet.ack
-        if (sent_at := self._sent_at.get(ack)) is not None:
-            sample = max(now - sent_at - packet.held * HELD_UNIT_S, MIN_RTT_S)
-            self._spread_s += (abs(sample - self.rtt_s) - self._spread_s) / 4
-            self.rtt_s += (sample - self.rtt_s) / 4
-            self._backoff = 1
-        self._sent_at = {counter: at for counter, at in self._sent_at.items() if counter > ack}
-        self._unacked = {index: first for index, first in self._unacked.items() if first > ack}
+    def _acknowledged(self, ack: int, at: float) -> None:
+        flights = self._flights
+        while flights and flights[0][0] <= ack:
+            counter, sent_at, _ = flights.pop(0)
+            if counter == ack:
+                error_s = max(at - sent_at, MIN_RTT_S) - self.rtt_s
+                self._spread_s += (abs(error_s) - self._spread_s) / 4
+                self.rtt_s += error_s / 4
+                self._backoff = 1
+        self._unacked = 0
+        for _, _, fresh in flights:
+            self._unacked |= fresh
         if not self._unacked:
+            flights.clear()
             self.repeat_at, self._backoff = math.inf, 1
 
     def _timeout_s(self) -> float:

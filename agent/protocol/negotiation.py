@@ -5,6 +5,7 @@ one, and stops when all links within a few hops agree. Whatever it has then is a
 pushes, so nothing here decides whether the optimum comes, only how soon.
 """
 
+import math
 import random
 import statistics
 
@@ -60,11 +61,10 @@ class Negotiation:
     def _step(self) -> None:
         ledger, grain = self._ledger, 1 << (self._scale - 1)
         unit = self._cost_unit(1)
-        growth = tuning.PULL_GROWTH ** (self.round / self._scale)
-        pull = unit * self._temper * min(tuning.FIRST_PULL * growth, tuning.MAX_PULL)
-        spring = 0.0
+        pull, spring = unit * self._pull(), 0.0
         if grain > 1:
-            spring = tuning.SPRING * self._temper * self._cost_unit(grain) * (grain - 1) / grain**2
+            stiffness = tuning.SPRING * tuning.SPRING_DECAY**self.round * self._temper
+            spring = stiffness * self._cost_unit(grain) * (grain - 1) / grain**2
 
         def side(link: Link, heard: Message | None, said: Message | None, out: bool) -> Side:
             cost, choice = link.cost if out else None, _centre(said)
@@ -93,6 +93,11 @@ class Negotiation:
             said.bid, said.offer = bids.get(link), offers.get(link)
             if link.heard.round != FINISHED:
                 said.round, said.calm, said.scale = self.round, self._calm, self._scale
+
+    def _pull(self) -> float:
+        """In units of cost. The higher the rates, the more of the damping is left to the spring."""
+        growth: float = tuning.PULL_GROWTH ** (self.round / math.sqrt(self._scale))
+        return self._temper * min(tuning.FIRST_PULL * growth / self._scale, tuning.MAX_PULL)
 
     def _cost_unit(self, grain: int) -> float:
         """The size of a difference in cost that matters here, for a step of `grain` units."""

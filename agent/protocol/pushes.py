@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from agent.protocol.ledger import Ledger
 from agent.protocol.prices import Arc, Inside, Prices, Vertex
 from agent.protocol.state import MAX_PRICE, Link, Probe
-from agent.protocol.tuning import UNDELIVERED_WAIT_RTTS
+from agent.protocol.tuning import UNDELIVERED_WAIT_RTTS, retry_wait_rtts
 from agent.solver.costs import UNDELIVERED, UNLIMITED, Quote
 
 # Probes that keep failing may mean that two vertices drew the same tag.
@@ -124,7 +124,8 @@ class Pushes:
     def _back_off(self, vertex: Vertex, now: float, rtt_s: float) -> None:
         pacing = self._pacing[vertex]
         pacing.failures += 1
-        pacing.not_before = now + rtt_s * min(pacing.failures, 32) * self._rng.uniform(0.5, 1.5)
+        wait_s = rtt_s * retry_wait_rtts(vertex.label[1] if vertex.label else 0, pacing.failures)
+        pacing.not_before = now + wait_s * self._rng.uniform(0.5, 1.5)
 
     def _carry(
         self, probe: Probe, came_by: Link | None, first: Vertex, arc: Arc | None

@@ -88,11 +88,13 @@ class Link:
 
     @property
     def flow_out(self) -> int:
-        return max(0, self.said.sent + self.heard.taken)
+        units = self.said.sent + self.heard.taken
+        return units if units > 0 else 0
 
     @property
     def flow_in(self) -> int:
-        return max(0, self.heard.sent + self.said.taken)
+        units = self.heard.sent + self.said.taken
+        return units if units > 0 else 0
 
     @property
     def capacity(self) -> int:

@@ -1,6 +1,7 @@
 """Every timer and threshold of the protocol, each with its reason."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 # Acknowledgements wait this long for a datagram that goes the same way.
 MIN_ACK_DELAY_S = 0.010
@@ -14,11 +15,12 @@ FIRST_PULL = 0.25
 PULL_GROWTH = 1.04  # a round
 MAX_PULL = 1.33
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
-SPRING = 1.5
+SPRING = 1.0
+SPRING_DECAY = 0.985  # a round: it smears flow over links, which pushes must clear one by one
 CALM_HOPS = 5  # agreement this far around ends the rounds
 MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
 MAX_ROUNDS = 60  # overload never agrees, and beyond this pushes cost less than rounds
-ROUNDS_PER_DOUBLING = 10  # of the highest rate
+ROUNDS_PER_DOUBLING = 4  # of the highest rate
 MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
 
 UNDELIVERED_WAIT_RTTS = 3  # before moving units that will stay undelivered: a route may yet come
@@ -37,44 +39,49 @@ def switch_wait_rtts(hops: int) -> float:
     return min(hops * hops / 128, 12)
 
 
-@dataclass(frozen=True, slots=True)
+def retry_wait_rtts(hops: int, failures: int) -> float:
+    """The pause after a failed probe. Long paths stay locked for longer, and need more room."""
+    return (1 + hops / 7) * min(failures, 32)
+
+
+@dataclass(frozen=True)
 class Tuning:
     hello_s: float = 1.0
     measure_etx: bool = False
 
-    @property
+    @cached_property
     def suspect_s(self) -> float:
         """Silence after which a hello counts as missed, and pings begin."""
         return 1.25 * self.hello_s
 
-    @property
+    @cached_property
     def ping_s(self) -> float:
         """Thirty pings fit before `dead_s`: at 30% loss each way, all fail once in 10**9."""
         return self.hello_s / 25
 
-    @property
+    @cached_property
     def dead_s(self) -> float:
         return 2.5 * self.hello_s
 
-    @property
+    @cached_property
     def quarantine_s(self) -> float:
         """How long a neighbour that cannot hear us may go on routing through us."""
         return self.dead_s + self.hello_s / 2
 
-    @property
+    @cached_property
     def grace_s(self) -> float:
         """How long a neighbour that has closed stays the last resort, once flows are still."""
         return self.hello_s
 
-    @property
+    @cached_property
     def max_grace_s(self) -> float:
         """The same while they keep moving: a gateway that has withdrawn may be losing packets."""
         return 10 * self.hello_s
 
-    @property
+    @cached_property
     def flap_half_life_s(self) -> float:
         return 60 * self.hello_s
 
-    @property
+    @cached_property
     def max_hold_down_s(self) -> float:
         return 60 * self.hello_s

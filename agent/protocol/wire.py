@@ -46,6 +46,9 @@ class Kind(IntEnum):
     BYE = 4
 
 
+_KINDS, _FIRST_IN_SESSION = len(Kind), int(Kind.DATA)  # an enum is slow to look into
+
+
 class BadDatagram(Exception):
     """A datagram that is dropped. The argument is the reason it is counted under."""
 
@@ -105,8 +108,8 @@ def decode(data: bytes) -> Packet:
     if not (
         type(kind) is type(sender) is type(counter) is type(ack) is type(held) is type(mask) is int
         and 0 <= kind | sender | counter | ack | held | mask < _MAX_COUNT
-        and kind < len(Kind)
-        and (named or (type(session) is int and kind >= Kind.DATA))
+        and kind < _KINDS
+        and (named or (type(session) is int and kind >= _FIRST_IN_SESSION))
         and mask >> len(FIELDS) == 0
         and mask.bit_count() == len(items) - 9
         and type(items[-1]) is bytes
@@ -151,12 +154,14 @@ def _flag(value: Any) -> bool:
 
 
 def _label(value: Any) -> Label | None:
-    match value:
-        case None:
-            return None
-        case (price, hops, bytes(trail)) if len(trail) in _TRAIL_SIZES:
-            return _price(price), _count(hops), trail
-    raise BadDatagram("malformed")
+    if value is None:
+        return None
+    if type(value) is not tuple or len(value) != 3:
+        raise BadDatagram("malformed")
+    price, hops, trail = value
+    if type(trail) is not bytes or len(trail) not in _TRAIL_SIZES:
+        raise BadDatagram("malformed")
+    return _price(price), _count(hops), trail
 
 
 def _probe(value: Any) -> Probe | None:

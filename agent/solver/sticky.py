@@ -12,10 +12,10 @@ This stage only looks for a good flow to start from, so it may round and use flo
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate
-from operator import sub
+from operator import itemgetter, sub
 from typing import NamedTuple, TypeAlias
 
 from agent.solver.costs import SCALE, Convex, Steps
@@ -28,6 +28,7 @@ MAX_UNITS = (1 << 32) - 1
 _MAX_BLOCKS = 16
 _MAX_QUANTA = 1 << 30
 _OWN = -1
+_slope_of, _width_of = itemgetter(0), itemgetter(1)
 
 
 class Side(NamedTuple):
@@ -90,12 +91,16 @@ def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
     for index, (heard, anchor, pull, choice, spring, cost) in enumerate(sides):
         if heard is None:
             heard = (0, spare, 0) + (0,) * len(_widths(0, spare))
-        quantum, start, extra = 2.0 ** heard[2], 0, 0.0
+        quantum, start = 2.0 ** heard[2], 0
+        blocks = zip(accumulate(heard[3:]), _widths(heard[0], heard[1]), strict=True)
         capacity = cost.capacity if cost else MAX_UNITS
         lanes = cost if cost and len(cost.pieces) > 1 else None
-        if cost:
-            extra = cost.slope(0) / SCALE
-        for quanta, width in zip(accumulate(heard[3:]), _widths(heard[0], heard[1]), strict=True):
+        extra = cost.pieces[0][0] / SCALE if cost and capacity else 0.0
+        if not (anchor or spring or lanes) and heard[0] + heard[1] <= capacity:  # most links
+            for quanta, width in blocks:
+                add((quanta * quantum + extra + pull, width, index))
+            continue
+        for quanta, width in blocks:
             if start + width > capacity and (width := capacity - start) <= 0:
                 break
             if lanes:
@@ -103,7 +108,7 @@ def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
             slope = quanta * quantum + extra
             end = start + width
             if start < anchor:
-                stop = min(end, anchor)
+                stop = end if end < anchor else anchor
                 add((slope - pull + spring * ((start + stop) / 2 - choice), stop - start, index))
                 start = stop
             if start < end:
@@ -164,23 +169,24 @@ def _across(pieces: list[_Piece], penalty: Convex, load: int, step: int, most: i
 
 
 class _Merged:
-    """Sorted pieces that any one link's own can be left out of, without sorting again."""
+    """Sorted pieces that those of a link in use can be left out of, without sorting again."""
 
     __slots__ = ("_ends", "_own", "_slopes")
 
-    def __init__(self, pieces: list[_Piece]) -> None:
+    def __init__(self, pieces: list[_Piece], in_use: Iterable[int]) -> None:
         pieces.sort()
-        self._slopes = [piece[0] for piece in pieces]
-        self._ends = [0, *accumulate([piece[1] for piece in pieces])]
-        self._own: dict[int, list[tuple[int, int]]] = {}
-        for (_, width, index), start in zip(pieces, self._ends, strict=False):
-            if index != _OWN:
-                self._own.setdefault(index, []).append((start, width))
+        self._slopes = list(map(_slope_of, pieces))
+        self._ends = [0, *accumulate(map(_width_of, pieces))]
+        self._own: dict[int, list[tuple[int, int]]] = {index: [] for index in in_use}
+        if own := self._own:
+            for (_, width, index), start in zip(pieces, self._ends, strict=False):
+                if index in own:
+                    own[index].append((start, width))
 
     def without(self, index: int, units: int) -> tuple[int, list[float]]:
         """How many of `units` the others cover, and the slope in the middle of each block."""
         ends, slopes, own = self._ends, self._slopes, self._own.get(index)
-        if own is None:
+        if not own:
             units = min(units, ends[-1])
             return units, [slopes[bisect_right(ends, at) - 1] for at in _blocks(units)[1]]
         units = min(units, ends[-1] - sum([width for _, width in own]))
@@ -193,41 +199,56 @@ class _Merged:
         return units, found
 
 
+def _message(
+    side: Side, index: int, choice: int, more: _Merged, less: _Merged, spare: int, exponent: int
+) -> Message:
+    """One link's message, short of the cost of its cheapest lane."""
+    _, _, pull, _, spring, cost = side
+    room = (cost.capacity if cost else MAX_UNITS) - choice
+    reach, above = more.without(index, min(room, choice + spare))
+    slopes = [slope + pull for slope in above]
+    if choice:
+        slopes[:0] = [-slope - pull for slope in reversed(less.without(index, choice)[1])]
+    if spring:
+        offsets = [*(-at for at in reversed(_blocks(choice)[1])), *_blocks(reach)[1]]
+        slopes = [slope + spring * at for slope, at in zip(slopes, offsets, strict=True)]
+    if cost and len(cost.pieces) > 1:
+        widths = _widths(choice, reach)
+        middles = [end - 1 - w // 2 for end, w in zip(accumulate(widths), widths, strict=True)]
+        slopes = [
+            slope + (cost.slope(at) - cost.pieces[0][0]) / SCALE
+            for slope, at in zip(slopes, middles, strict=True)
+        ]
+    per_quantum = 2.0**-exponent
+    quanta = sorted([round(slope * per_quantum) for slope in slopes])
+    if quanta and (quanta[0] < -_MAX_QUANTA or quanta[-1] > _MAX_QUANTA):
+        quanta = [max(-_MAX_QUANTA, min(q, _MAX_QUANTA)) for q in quanta]
+    return (choice, reach, exponent, *map(sub, quanta, [0, *quanta]))
+
+
 def _messages(
     sides: Sequence[Side],
-    used: list[_Piece],
+    choices: Mapping[int, int],
     more: _Merged,
     less: _Merged,
     spare: int,
     exponent: int,
 ) -> list[Message]:
-    choices = [0] * len(sides)
-    for _, width, index in used:
-        if index != _OWN:
-            choices[index] += width
-    per_quantum = 2.0**-exponent
     messages: list[Message] = []
-    for index, (_, _, pull, _, spring, cost) in enumerate(sides):
-        choice = choices[index]
-        room = (cost.capacity if cost else MAX_UNITS) - choice
-        reach, above = more.without(index, min(room, choice + spare))
-        slopes = [slope + pull for slope in above]
-        if choice:
-            slopes[:0] = [-slope - pull for slope in reversed(less.without(index, choice)[1])]
-        if spring:
-            offsets = [*(-at for at in reversed(_blocks(choice)[1])), *_blocks(reach)[1]]
-            slopes = [slope + spring * at for slope, at in zip(slopes, offsets, strict=True)]
-        if cost and len(cost.pieces) == 1:
-            extra = cost.pieces[0][0] / SCALE
-            slopes = [slope + extra for slope in slopes]
-        elif cost:
-            widths = _widths(choice, reach)
-            middles = [end - 1 - w // 2 for end, w in zip(accumulate(widths), widths, strict=True)]
-            slopes = [s + cost.slope(at) / SCALE for s, at in zip(slopes, middles, strict=True)]
-        quanta = sorted([round(slope * per_quantum) for slope in slopes])
-        if quanta and (quanta[0] < -_MAX_QUANTA or quanta[-1] > _MAX_QUANTA):
-            quanta = [max(-_MAX_QUANTA, min(q, _MAX_QUANTA)) for q in quanta]
-        messages.append((choice, reach, exponent, *map(sub, quanta, [0, *quanta])))
+    per_quantum = 2.0**-exponent / SCALE
+    idle: dict[tuple[float, float], Message] = {}  # most links are, and differ only in their cost
+    for index, side in enumerate(sides):
+        cost = side.cost
+        if index in choices or (cost and (cost.capacity < spare or len(cost.pieces) > 1)):
+            message = _message(side, index, choices.get(index, 0), more, less, spare, exponent)
+        elif (pulls := (side.pull, side.spring)) in idle:
+            message = idle[pulls]
+        else:
+            message = idle[pulls] = _message(side, index, 0, more, less, spare, exponent)
+        if cost and len(message) > 3:
+            lowest = message[3] + round(cost.pieces[0][0] * per_quantum)
+            message = (*message[:3], min(lowest, _MAX_QUANTA), *message[4:])
+        messages.append(message)
     return messages
 
 
@@ -263,10 +284,16 @@ def update(
         far_used: list[_Piece],
         far_free: list[_Piece],
     ) -> list[Message]:
+        if not sides:
+            return []
+        choices: dict[int, int] = {}
+        for _, width, index in used:
+            if index != _OWN:
+                choices[index] = choices.get(index, 0) + width
         # One more unit on a link either raises the load or displaces a unit on its own side.
-        more = _Merged(_across(far_free, penalty, load, 1, rise) + used)
-        less = _Merged(_across(far_used, penalty, load, -1, load) + free if load else [])
-        return _messages(sides, used, more, less, spare, exponent)
+        more = _Merged(_across(far_free, penalty, load, 1, rise) + used, choices)
+        less = _Merged(_across(far_used, penalty, load, -1, load) + free if choices else [], choices)
+        return _messages(sides, choices, more, less, spare, exponent)
 
     return Update(
         answer(inward, in_used, in_free, out_used, out_free),
