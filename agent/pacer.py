@@ -2,7 +2,7 @@
 
 Reporting every change would cost as much as the negotiation does. So there are three speeds:
 
-- A first route, or the loss of a next hop, is reported at once.
+- A sink's start, a first route, or the loss of a next hop, is reported at once.
 - Having settled, or having other next hops, is reported once the node has been quiet for a tenth of
   the time it was busy. News of the optimum is late by about that share.
 - Anything else only shows progress, and is reported less and less often.
@@ -39,7 +39,10 @@ class Pacer:
         self._changed_at, self._routes, self._settled = now, node.routes, node.phase == "settled"
         busy_s = now - self._busy_since
         rerouted = self._routes.keys() != self._reported.keys()
-        if rerouted and now - self._urgent_at > MIN_QUIET_S and self._is_urgent(node):
+        # A sink has no route to report, yet until it is heard of nobody's route leads anywhere.
+        new_sink = self._urgent_at == -math.inf and node.table.settings.sink
+        urgent = rerouted and now - self._urgent_at > MIN_QUIET_S and self._is_urgent(node)
+        if new_sink or urgent:
             self._urgent_at = now
             self._flush()
             return

@@ -1,7 +1,6 @@
 """Starting the forwarder that an agent is configured for."""
 
 import sys
-from importlib.util import find_spec
 
 from agent.errors import InputError
 from agent.shell import Agent, Forwarder
@@ -21,5 +20,3 @@ async def attach(agent: Agent) -> Forwarder:
 def require_kernel_routes() -> None:
     if sys.platform != "linux":
         raise InputError("--forwarding kernel needs Linux")
-    if find_spec("pyroute2") is None:
-        raise InputError("--forwarding kernel needs pyroute2: pip install 'fairhop[kernel]'")

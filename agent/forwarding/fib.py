@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from agent.errors import InputError
-from agent.forwarding.netlink import Route, RouteSocket
+from agent.forwarding.netlink import RouteSocket
+from agent.forwarding.rtmsg import Route
 
 
 class Fib:
@@ -41,7 +42,7 @@ class Fib:
         """Read the table again, after someone else has changed it."""
         netlink, written, taken = self._netlink, self.held, set()
         self.held = {}
-        for route, protocol, metric in netlink.dump():
+        for route, _, protocol, metric, *_ in netlink.dump():
             if protocol != netlink.protocol:
                 taken.add(route.prefix)
             elif metric != netlink.metric or route.prefix in self.held:

@@ -8,7 +8,8 @@ from pathlib import Path
 from agent.address import Peer, literal
 from agent.forwarding.channel import Link
 from agent.forwarding.mirror import Fact
-from agent.forwarding.netlink import Gateway, RouteSocket
+from agent.forwarding.netlink import RouteSocket
+from agent.forwarding.rtmsg import Gateway
 from agent.forwarding.sysctl import Sysctls
 
 _LINK_SCOPE = "20"

@@ -14,14 +14,15 @@ from agent.forwarding.channel import Channel, Link, call_at, overflows
 from agent.forwarding.fib import Fib
 from agent.forwarding.gateways import Gateways
 from agent.forwarding.mirror import MAX_FACTS
-from agent.forwarding.netlink import Gateway, Route, RouteSocket
+from agent.forwarding.netlink import RouteSocket
 from agent.forwarding.replies import Replies, acceptable
+from agent.forwarding.rtmsg import Gateway, Route
 from agent.forwarding.split import kernel_weights
 from agent.forwarding.status import ForwardingStatus, KernelRoute
 from agent.forwarding.sysctl import Sysctls
 from agent.shell import Agent
 
-START_S = 0.3  # after a start the routes to the sinks come first, and change too often to retrace
+START_S = 2.0  # routes back wait for min-sum to end, as its flows change too often, but no longer
 RETRY_S = 2.0  # for a neighbour that the kernel has no direct route to
 PACE_S = 0.02  # news of addresses that comes faster than this is handled together
 REST = 3  # with thousands of addresses, pause for so many times as long as handling them took
@@ -50,6 +51,7 @@ class KernelForwarder:
         self._timer: asyncio.TimerHandle | None = None
         self._due = inf
         self._rest_until = inf
+        self._starting = True
         with ExitStack() as opened:
             self._netlink = RouteSocket(
                 config.route_table, config.route_protocol, config.route_metric
@@ -69,8 +71,11 @@ class KernelForwarder:
 
     def update(self) -> None:
         assert self._agent.node is not None
-        if self._rest_until == inf:
-            self._rest_until = time.monotonic() + START_S
+        if self._starting:
+            self._starting = self._agent.node.phase == "negotiating"
+            wait_s = START_S if self._starting else 0.0
+            self._rest_until = min(self._rest_until, time.monotonic() + wait_s)
+            self._soon()
         moved = self._channel.follow()
         up = self._channel.up
         next_hops = {up[hop]: flow for hop, flow in self._agent.node.routes.items() if hop in up}

@@ -49,6 +49,7 @@ class Adjacency:
         self.cost = cost
         self.state: LinkState = "starting"
         self.channel: Channel | None = None
+        self.session: bytes | None = None  # the same at both ends, while there is a channel
         self.address: Address | None = None  # where the last session came from
         self.delivery = Delivery()
         self.deadline = now
@@ -66,10 +67,6 @@ class Adjacency:
         self._answers = 0
         self._knock_at = self._knocked_at = now  # the next and the last OPEN or ping
         self._knocks = 0
-
-    @property
-    def session(self) -> bytes | None:
-        return b"".join(sorted((self._mine, self._theirs))) if self.channel else None
 
     def locate(self, address: Address) -> None:
         if address != self._hint:
@@ -130,6 +127,7 @@ class Adjacency:
         self._unused = self._local.rng.randbytes(NONCE_BYTES)
         rtt_s = now - self._knocked_at if kind == _ANSWER else 0.0
         self.channel = Channel(Link(self.name, self.cost), min(rtt_s, self._local.tuning.ping_s))
+        self.session = min(echo, theirs) + max(echo, theirs)
         self.state, self.address, self._confirmed = "up", source, False
         self._heard_at = self._knock_at = self.deadline = now
         self._local.opened(self.channel.link)
@@ -200,7 +198,7 @@ class Adjacency:
     def _end(self, now: float, *, mutual: bool) -> None:
         assert self.channel
         link, self.channel, self.state = self.channel.link, None, "down"
-        link.up = False
+        link.up, self.session = False, None
         self._knocks, self._knock_at, self.deadline = 0, now, now
         self._called_at = -math.inf
         self._local.ended(link, mutual, now)

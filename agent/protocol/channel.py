@@ -10,7 +10,7 @@ from operator import ne
 from typing import Any
 
 from agent.protocol.state import FIELDS, Link, values_of
-from agent.protocol.tuning import MIN_ACK_DELAY_S, MIN_RTT_S
+from agent.protocol.tuning import LOSSLESS_PATIENCE, MIN_ACK_DELAY_S, MIN_RTT_S
 from agent.protocol.wire import HELD_UNIT_S, BadDatagram, Packet, indexes
 
 REPLAY_WINDOW = 64
@@ -25,6 +25,7 @@ class Channel:
         "_counter",
         "_flights",
         "_fresh",
+        "_patience",
         "_received_at",
         "_spread_s",
         "_staged",
@@ -47,6 +48,7 @@ class Channel:
         # Unacknowledged datagrams: the counter, when it left, and the fields that were new in it.
         self._flights: list[tuple[int, float, int]] = []
         self._backoff = 1
+        self._patience = LOSSLESS_PATIENCE
         self.repeat_at = math.inf
         self.highest = 0
         self._window = 1  # bit k: datagram `highest - k` has been seen
@@ -92,11 +94,13 @@ class Channel:
             self._window |= 1 << age
             return 0
         self._window = (self._window << -age | 1) & _WINDOW_BITS if -age < REPLAY_WINDOW else 1
+        if age < -1:
+            self._patience = 1
         self.highest, self._received_at = packet.counter, now
         if self._flights and self._flights[0][0] <= packet.ack:
             self._acknowledged(packet.ack, now - packet.held * HELD_UNIT_S)
         if values and self.ack_at == math.inf:
-            self.ack_at = now + (self.rtt_s if self.rtt_s > MIN_ACK_DELAY_S else MIN_ACK_DELAY_S)
+            self.ack_at = now + self._ack_delay_s()
         changed, heard = 0, self.link.heard
         for index, value in values:
             if getattr(heard, FIELDS[index]) != value:
@@ -120,6 +124,8 @@ class Channel:
             flights.clear()
             self.repeat_at, self._backoff = math.inf, 1
 
+    def _ack_delay_s(self) -> float:
+        return self._patience * max(self.rtt_s, MIN_ACK_DELAY_S)
+
     def _timeout_s(self) -> float:
-        ack_delay_s = max(self.rtt_s, MIN_ACK_DELAY_S)
-        return self.rtt_s + ack_delay_s + max(2 * self._spread_s, MIN_ACK_DELAY_S)
+        return self.rtt_s + self._ack_delay_s() + max(2 * self._spread_s, MIN_ACK_DELAY_S)

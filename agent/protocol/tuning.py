@@ -5,6 +5,8 @@ from functools import cached_property
 
 # Acknowledgements wait this long for a datagram that goes the same way.
 MIN_ACK_DELAY_S = 0.010
+# Until a link loses a datagram, they and repeats wait so many times longer: most are then saved.
+LOSSLESS_PATIENCE = 4
 # uvloop's clock has whole milliseconds, so shorter round trips cannot be measured.
 MIN_RTT_S = 0.002
 # A node computes at most twice a round trip; this bounds that pause on very slow links.

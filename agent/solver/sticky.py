@@ -292,7 +292,9 @@ def update(
                 choices[index] = choices.get(index, 0) + width
         # One more unit on a link either raises the load or displaces a unit on its own side.
         more = _Merged(_across(far_free, penalty, load, 1, rise) + used, choices)
-        less = _Merged(_across(far_used, penalty, load, -1, load) + free if choices else [], choices)
+        less = _Merged(
+            _across(far_used, penalty, load, -1, load) + free if choices else [], choices
+        )
         return _messages(sides, choices, more, less, spare, exponent)
 
     return Update(

@@ -2,11 +2,13 @@ import asyncio
 from types import SimpleNamespace
 
 from agent.pacer import Pacer
+from agent.table import Settings, Table
 from tests.live import until
 
 
-def paced(routes):
+def paced(routes, sink=False):
     node = SimpleNamespace(routes=routes, address=lambda hop: hop, phase="settled", value=0)
+    node.table = Table(id="a", settings=Settings(sink=sink))
     reports = []
     return node, reports, Pacer(lambda: reports.append(node.value))
 
@@ -27,6 +29,14 @@ async def test_a_first_route_is_reported_at_once_but_a_new_split_is_not():
     pacer.changed(node)
     assert len(reports) == 1
     await until(lambda: len(reports) == 2)
+
+
+async def test_a_sink_reports_at_once_so_that_routes_to_it_count():
+    node, reports, pacer = paced({}, sink=True)
+    node.phase = "negotiating"
+    pacer.changed(node)
+    pacer.changed(node)
+    assert len(reports) == 1
 
 
 async def test_mere_progress_waits_but_does_not_hold_up_the_news_of_settling(monkeypatch):

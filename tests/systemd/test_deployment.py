@@ -74,7 +74,6 @@ def hosts(tmp_path):
     needs.root()
     needs.that(not missing(), f"needs {missing()}")
     needs.command("unshare", "nsenter", "setpriv", "useradd")
-    needs.module("pyroute2")
     with ExitStack() as stack:
         gw, roof, barn = (stack.enter_context(closing(Host())) for _ in range(3))
         gw.ip([f"link add eth0 type veth peer eth0 netns {roof.path}"])

@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -11,7 +10,8 @@ import pytest
 
 from agent.errors import InputError
 from agent.forwarding.fib import Fib
-from agent.forwarding.netlink import Gateway, Route, RouteSocket
+from agent.forwarding.netlink import RouteSocket
+from agent.forwarding.rtmsg import Gateway, Route
 from agent.forwarding.sysctl import Sysctls
 from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
@@ -192,11 +192,3 @@ def test_settings_are_written_or_else_named_with_their_cost(host):
         left = Sysctls({4, 6}, write=False)
         left.prepare("here")
     assert all("kernel lacks it" in problem for problem in left.problems.values())
-
-
-def test_importing_the_codec_neither_loads_nor_breaks_the_rest_of_pyroute2():
-    script = (
-        "import sys, agent.forwarding.netlink; assert 'sqlite3' not in sys.modules\n"
-        "from pyroute2 import IPRoute; assert 'sqlite3' in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

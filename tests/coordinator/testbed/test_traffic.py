@@ -55,7 +55,6 @@ async def start():
     async def start(topology, forwarding):
         if forwarding == "kernel":
             needs.that(not missing(), f"needs {missing()}")
-            needs.module("pyroute2")
         kind = NetnsTestbed if forwarding == "kernel" else ProcessTestbed
         testbed = kind(topology, Options(forwarding=forwarding))
         stack.push_async_callback(testbed.close)
