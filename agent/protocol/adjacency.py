@@ -151,10 +151,10 @@ class Adjacency:
         if channel is None:
             self._call(now)
             return
-        news = channel.stage()
-        if not (news or hello or now >= self.deadline):
+        news, due = channel.stage(), now >= self.deadline
+        if not (news or hello or due):
             return
-        if now >= self._ping_at():
+        if due and now >= self._ping_at():
             self._knock_at = now + max(tuning.ping_s, channel.rtt_s / 2)
             # The first datagram of a session needs no hurried reply: one is on its way anyhow.
             self._write(channel, _PING if now > self._heard_at else _DATA, now)
@@ -169,9 +169,8 @@ class Adjacency:
             self._end(now, mutual=False)
 
     def _ping_at(self) -> float:
-        if not self._confirmed:
-            return self._knock_at
-        return max(self._knock_at, self._heard_at + self._local.tuning.suspect_s)
+        suspect_at = self._heard_at + self._local.tuning.suspect_s
+        return suspect_at if self._confirmed and suspect_at > self._knock_at else self._knock_at
 
     def _schedule(self, channel: Channel) -> None:
         dead_at = self._heard_at + self._local.tuning.dead_s

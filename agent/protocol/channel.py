@@ -125,7 +125,7 @@ class Channel:
             self.repeat_at, self._backoff = math.inf, 1
 
     def _ack_delay_s(self) -> float:
-        return self._patience * max(self.rtt_s, MIN_ACK_DELAY_S)
+        return self._patience * (self.rtt_s if self.rtt_s > MIN_ACK_DELAY_S else MIN_ACK_DELAY_S)
 
     def _timeout_s(self) -> float:
         return self.rtt_s + self._ack_delay_s() + max(2 * self._spread_s, MIN_ACK_DELAY_S)

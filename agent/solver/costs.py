@@ -69,7 +69,10 @@ class Steps:
         return MAX_SLOPE, start, UNLIMITED
 
     def slope(self, units: int) -> int:
-        return self._piece(units)[0]
+        for slope, end in self.pieces:
+            if units < end:
+                return slope
+        return MAX_SLOPE
 
     def more(self, units: int) -> Quote:
         slope, _, end = self._piece(units)

@@ -70,18 +70,18 @@ def _widths(centre: int, reach: int) -> tuple[int, ...]:
 def well_formed(message: Message) -> bool:
     if len(message) < 3:
         return False
-    centre, reach, exponent = message[:3]
+    centre, reach, exponent, *slopes = message
     return (
         0 <= centre <= MAX_UNITS
         and 0 <= reach <= MAX_UNITS
         and -200 <= exponent <= 200
-        and len(message) == 3 + len(_widths(centre, reach))
-        and max(map(abs, message[3:]), default=0) <= 2 * _MAX_QUANTA
+        and len(slopes) == len(_widths(centre, reach))
+        and (not slopes or -2 * _MAX_QUANTA <= min(slopes) <= max(slopes) <= 2 * _MAX_QUANTA)
     )
 
 
 def convex(message: Message) -> bool:
-    return min(message[4:], default=0) >= 0
+    return len(message) <= 4 or min(message[4:]) >= 0
 
 
 def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
