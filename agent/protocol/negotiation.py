@@ -14,7 +14,8 @@ from agent.protocol.ledger import Ledger
 from agent.protocol.state import FINISHED, Link
 from agent.solver import sticky
 from agent.solver.costs import SCALE
-from agent.solver.sticky import Message, Side
+from agent.solver.message import Message
+from agent.solver.sticky import Side
 
 _IMMOVABLE = 1e4  # the pull, in cost units, on a link whose other end has finished
 

@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 from agent.solver.costs import UNDELIVERED, Steps
-from agent.solver.sticky import Message
+from agent.solver.message import Message
 
 NO_ROUTE = (1 << 62) - 1  # the rank of a node without a next hop
 FINISHED = -1  # the round of a node that has stopped negotiating

@@ -23,8 +23,8 @@ from agent.protocol.state import (
     Probe,
     Verdict,
 )
-from agent.solver import sticky
 from agent.solver.costs import UNLIMITED
+from agent.solver.message import Message, convex, well_formed
 from agent.table import MAX_RATE
 
 VERSION = 1
@@ -183,12 +183,12 @@ def _verdict(value: Any) -> Verdict | None:
     raise BadDatagram("malformed")
 
 
-def _message(value: Any) -> sticky.Message | None:
+def _message(value: Any) -> Message | None:
     if value is None:
         return None
-    if type(value) is not tuple or set(map(type, value)) != {int} or not sticky.well_formed(value):
+    if type(value) is not tuple or set(map(type, value)) != {int} or not well_formed(value):
         raise BadDatagram("malformed")
-    if not sticky.convex(value):
+    if not convex(value):
         raise BadDatagram("non-convex")
     return value
 

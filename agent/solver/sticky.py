@@ -1,11 +1,4 @@
-"""The agents' min-sum update: PLC messages cut down to a few slopes, with a pull to stay put.
-
-A message describes a cost of one link's flow around a *centre*, its sender's own choice. It has
-three slopes of one unit on each side, then one for each block of doubling length:
-
-    (centre, reach, exponent, lowest slope, rise to the next, rise to the next, ...)
-
-It covers flows from 0 to `centre + reach`. Slopes are whole multiples of `2 ** exponent`.
+"""The agents' min-sum update: messages cut down to a few slopes, with a pull to stay put.
 
 This stage only looks for a good flow to start from, so it may round and use floats.
 """
@@ -13,20 +6,16 @@ This stage only looks for a good flow to start from, so it may round and use flo
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 from itertools import accumulate
 from operator import itemgetter, sub
 from typing import NamedTuple, TypeAlias
 
 from agent.solver.costs import SCALE, Convex, Steps
+from agent.solver.message import MAX_QUANTA, MAX_UNITS, Message, blocks, widths_of
 
-Message: TypeAlias = tuple[int, ...]
 # A slope, the number of units it holds for, and the index of the link they belong to.
 _Piece: TypeAlias = tuple[float, int, int]
 
-MAX_UNITS = (1 << 32) - 1
-_MAX_BLOCKS = 16
-_MAX_QUANTA = 1 << 30
 _OWN = -1
 _slope_of, _width_of = itemgetter(0), itemgetter(1)
 
@@ -47,60 +36,23 @@ class Update(NamedTuple):
     outward: list[Message]
 
 
-@lru_cache(maxsize=1024)
-def _blocks(units: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """The widths and the middles of the blocks that cover so many units, nearest first."""
-    widths: list[int] = []
-    left, width = units, 1
-    # Very many units take longer strides, so that a message has a bounded size.
-    growth = 2 if units < 1 << (_MAX_BLOCKS - 3) else 6
-    while left > 0:
-        widths.append(min(width, left))
-        left -= width
-        width *= growth if len(widths) >= 3 else 1
-    middles = (end - width / 2 for end, width in zip(accumulate(widths), widths, strict=True))
-    return tuple(widths), tuple(middles)
-
-
-@lru_cache(maxsize=4096)
-def _widths(centre: int, reach: int) -> tuple[int, ...]:
-    return _blocks(centre)[0][::-1] + _blocks(reach)[0]
-
-
-def well_formed(message: Message) -> bool:
-    if len(message) < 3:
-        return False
-    centre, reach, exponent, *slopes = message
-    return (
-        0 <= centre <= MAX_UNITS
-        and 0 <= reach <= MAX_UNITS
-        and -200 <= exponent <= 200
-        and len(slopes) == len(_widths(centre, reach))
-        and (not slopes or -2 * _MAX_QUANTA <= min(slopes) <= max(slopes) <= 2 * _MAX_QUANTA)
-    )
-
-
-def convex(message: Message) -> bool:
-    return len(message) <= 4 or min(message[4:]) >= 0
-
-
 def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
     """What the links' other ends ask for each unit, with the link's cost and the pull added."""
     pieces: list[_Piece] = []
     add = pieces.append
     for index, (heard, anchor, pull, choice, spring, cost) in enumerate(sides):
         if heard is None:
-            heard = (0, spare, 0) + (0,) * len(_widths(0, spare))
+            heard = (0, spare, 0) + (0,) * len(widths_of(0, spare))
         quantum, start = 2.0 ** heard[2], 0
-        blocks = zip(accumulate(heard[3:]), _widths(heard[0], heard[1]), strict=True)
+        slopes = zip(accumulate(heard[3:]), widths_of(heard[0], heard[1]), strict=True)
         capacity = cost.capacity if cost else MAX_UNITS
         lanes = cost if cost and len(cost.pieces) > 1 else None
         extra = cost.pieces[0][0] / SCALE if cost and capacity else 0.0
         if not (anchor or spring or lanes) and heard[0] + heard[1] <= capacity:  # most links
-            for quanta, width in blocks:
+            for quanta, width in slopes:
                 add((quanta * quantum + extra + pull, width, index))
             continue
-        for quanta, width in blocks:
+        for quanta, width in slopes:
             if start + width > capacity and (width := capacity - start) <= 0:
                 break
             if lanes:
@@ -188,10 +140,10 @@ class _Merged:
         ends, slopes, own = self._ends, self._slopes, self._own.get(index)
         if not own:
             units = min(units, ends[-1])
-            return units, [slopes[bisect_right(ends, at) - 1] for at in _blocks(units)[1]]
+            return units, [slopes[bisect_right(ends, at) - 1] for at in blocks(units)[1]]
         units = min(units, ends[-1] - sum([width for _, width in own]))
         found, skipped, passed = [], 0, 0
-        for middle in _blocks(units)[1]:
+        for middle in blocks(units)[1]:
             while passed < len(own) and own[passed][0] <= middle + skipped:
                 skipped += own[passed][1]
                 passed += 1
@@ -210,10 +162,10 @@ def _message(
     if choice:
         slopes[:0] = [-slope - pull for slope in reversed(less.without(index, choice)[1])]
     if spring:
-        offsets = [*(-at for at in reversed(_blocks(choice)[1])), *_blocks(reach)[1]]
+        offsets = [*(-at for at in reversed(blocks(choice)[1])), *blocks(reach)[1]]
         slopes = [slope + spring * at for slope, at in zip(slopes, offsets, strict=True)]
     if cost and len(cost.pieces) > 1:
-        widths = _widths(choice, reach)
+        widths = widths_of(choice, reach)
         middles = [end - 1 - w // 2 for end, w in zip(accumulate(widths), widths, strict=True)]
         slopes = [
             slope + (cost.slope(at) - cost.pieces[0][0]) / SCALE
@@ -221,8 +173,8 @@ def _message(
         ]
     per_quantum = 2.0**-exponent
     quanta = sorted([round(slope * per_quantum) for slope in slopes])
-    if quanta and (quanta[0] < -_MAX_QUANTA or quanta[-1] > _MAX_QUANTA):
-        quanta = [max(-_MAX_QUANTA, min(q, _MAX_QUANTA)) for q in quanta]
+    if quanta and (quanta[0] < -MAX_QUANTA or quanta[-1] > MAX_QUANTA):
+        quanta = [max(-MAX_QUANTA, min(q, MAX_QUANTA)) for q in quanta]
     return (choice, reach, exponent, *map(sub, quanta, [0, *quanta]))
 
 
@@ -247,7 +199,7 @@ def _messages(
             message = idle[pulls] = _message(side, index, 0, more, less, spare, exponent)
         if cost and len(message) > 3:
             lowest = message[3] + round(cost.pieces[0][0] * per_quantum)
-            message = (*message[:3], min(lowest, _MAX_QUANTA), *message[4:])
+            message = (*message[:3], min(lowest, MAX_QUANTA), *message[4:])
         messages.append(message)
     return messages
 
@@ -269,7 +221,7 @@ def update(
     exponent = max(-200, min(200, math.floor(math.log2(resolution))))
     supply = _pieces(inward, spare)
     if rate:  # worth as much as a message can say
-        supply.insert(0, (-_MAX_QUANTA * 2.0**exponent, rate, _OWN))
+        supply.insert(0, (-MAX_QUANTA * 2.0**exponent, rate, _OWN))
         supply.sort()
     demand = [(0.0, MAX_UNITS, _OWN)] if outward is None else _pieces(outward, spare)
     load = min(_best_load(supply, demand, penalty), MAX_UNITS // 2)

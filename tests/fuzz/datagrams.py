@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["agent"]):
     from agent.protocol.state import FIELDS, State
     from agent.protocol.tuning import Tuning
     from agent.protocol.wire import MAC_BYTES, NONCE_BYTES, Kind, Packet
-    from agent.solver import sticky
+    from agent.solver.message import Message, well_formed
     from agent.table import Lane, Neighbour, Settings, Table
 
 KEY = bytes(range(32))
@@ -169,7 +169,7 @@ class Story:
         assert all(weight > 0 and self.node.address(hop) for hop, weight in report.routes.items())
 
     def value(self, kind):
-        if kind == sticky.Message:
+        if kind == Message:
             return self.message()
         if kind is bool:
             return self.input.ConsumeBool()
@@ -198,7 +198,7 @@ class Story:
         """Its length follows from its first numbers, which is too hard to guess."""
         head = (self.integer(), self.integer(), self.integer())
         for length in range(40):
-            if sticky.well_formed(head + (0,) * length):
+            if well_formed(head + (0,) * length):
                 return head + tuple(self.integer() for _ in range(length))
         return head
 

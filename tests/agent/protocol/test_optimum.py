@@ -1,5 +1,7 @@
 """The agents reach the optimum, and keep it as the problem changes."""
 
+import random
+
 import pytest
 
 from coordinator.analysis.central import verify
@@ -114,6 +116,20 @@ def test_a_network_of_several_basins_settles_without_wandering_prices():
     topology = generate.field(120, 3, sources=36, alpha=2, seed=1)
     sim = settled(topology)
     assert sim.counters().datagrams < 120 * 2 * len(topology.links)
+
+
+def test_a_dense_network_with_large_rates_fills_its_last_links_exactly():
+    rng, names = random.Random(0), [f"n{k}" for k in range(16)]
+    links = [
+        Link(source=a, target=b, cost=rng.randint(1, 10_000), capacity=rng.randint(300, 1000))
+        for a in names
+        for b in rng.sample(names, 6)
+        if a != b
+    ]
+    links += [Link(source=name, target="gw", capacity=1000) for name in names[-3:]]
+    nodes = [Node(id=name, rate=1000 * (name in names[:3])) for name in names]
+    sim = settled(Topology(w=0, nodes=(*nodes, Node(id="gw", sink=True)), links=tuple(links)))
+    assert [sim.flows()[name, "gw"] for name in names[-3:]] == [1000] * 3
 
 
 def test_the_result_does_not_depend_on_the_order_of_starts():

@@ -26,7 +26,7 @@ from agent.protocol.state import (
 )
 from agent.protocol.tuning import Tuning
 from agent.solver.costs import UNDELIVERED, UNLIMITED
-from agent.solver.sticky import MAX_UNITS, well_formed
+from agent.solver.message import MAX_UNITS, well_formed
 from tests.networks import network, settled
 
 KEY, OTHER_KEY = bytes(range(32)), bytes(32)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from agent.solver import sticky
 from agent.solver.costs import link_cost, penalty
+from agent.solver.message import convex, well_formed
 from agent.solver.sticky import Side
 from agent.table import Lane, Settings
 
@@ -63,8 +64,8 @@ def test_choices_and_messages_are_the_true_minima(ins, outs, rate):
 
     assert total([m[0] for m in messages]) == least()
     for k, sent in enumerate(messages):
-        assert sticky.well_formed(sent)
-        assert sticky.convex(sent)
+        assert well_formed(sent)
+        assert convex(sent)
         centre, reach = sent[:2]
         if reach < 3:  # it stops short only where the node can take no more
             assert least(k, centre + reach + 1) == math.inf

@@ -1,0 +1,56 @@
+"""The agents' PLC message: a convex cost of one link's flow, in a bounded number of slopes.
+
+It is exact around a *centre*, its sender's own choice. It has three slopes of one unit on each
+side, then one for each block of doubling length:
+
+    (centre, reach, exponent, lowest slope, rise to the next, rise to the next, ...)
+
+It covers flows from 0 to `centre + reach`. Slopes are whole multiples of `2 ** exponent`.
+"""
+
+from functools import lru_cache
+from itertools import accumulate
+from typing import TypeAlias
+
+Message: TypeAlias = tuple[int, ...]
+
+MAX_UNITS = (1 << 32) - 1
+MAX_QUANTA = 1 << 30
+_MAX_BLOCKS = 16
+
+
+@lru_cache(maxsize=1024)
+def blocks(units: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The widths and the middles of the blocks that cover so many units, nearest first."""
+    widths: list[int] = []
+    left, width = units, 1
+    # Very many units take longer strides, so that a message has a bounded size.
+    growth = 2 if units < 1 << (_MAX_BLOCKS - 3) else 6
+    while left > 0:
+        widths.append(min(width, left))
+        left -= width
+        width *= growth if len(widths) >= 3 else 1
+    middles = (end - width / 2 for end, width in zip(accumulate(widths), widths, strict=True))
+    return tuple(widths), tuple(middles)
+
+
+@lru_cache(maxsize=4096)
+def widths_of(centre: int, reach: int) -> tuple[int, ...]:
+    return blocks(centre)[0][::-1] + blocks(reach)[0]
+
+
+def well_formed(message: Message) -> bool:
+    if len(message) < 3:
+        return False
+    centre, reach, exponent, *slopes = message
+    return (
+        0 <= centre <= MAX_UNITS
+        and 0 <= reach <= MAX_UNITS
+        and -200 <= exponent <= 200
+        and len(slopes) == len(widths_of(centre, reach))
+        and (not slopes or -2 * MAX_QUANTA <= min(slopes) <= max(slopes) <= 2 * MAX_QUANTA)
+    )
+
+
+def convex(message: Message) -> bool:
+    return len(message) <= 4 or min(message[4:]) >= 0
