@@ -29,6 +29,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean {show(match)}?" if match else ""
 
 
+def within(flag: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{flag} is {value}, but it must be from {low:,} to {high:,}")
+
+
 def validate(model: type[Model], data: object, place: str) -> Model:
     try:
         return model.model_validate(data)

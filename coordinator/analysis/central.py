@@ -10,8 +10,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 
 from agent.errors import FairhopError
-from coordinator.analysis.metrics import Flows, Hop, lanes_of, measure, totals
+from coordinator.analysis.metrics import measure
 from coordinator.analysis.network import Network
+from coordinator.topology.flows import Flows, Hop, lanes_of, totals
 from coordinator.topology.model import Topology
 from coordinator.view import Faults
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from coordinator.analysis.circulation import Move, cheapest_circulation
-from coordinator.analysis.metrics import Flows, Hop, fill, lanes_of, penalty, totals
+from coordinator.analysis.metrics import penalty
+from coordinator.topology.flows import Flows, Hop, fill, lanes_of, totals
 from coordinator.topology.model import Node, Topology
 
 PRECISION = 1e-9  # costs are rounded to this share of what a unit costs on an average arc

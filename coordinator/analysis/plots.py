@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from coordinator.analysis.canvas import canvas, plot_file
 from coordinator.analysis.central import minimum_cost
-from coordinator.analysis.metrics import Hop, Metrics, measure
+from coordinator.analysis.metrics import Metrics, measure
+from coordinator.topology.flows import Hop
 from coordinator.topology.model import Topology
 
 if TYPE_CHECKING:

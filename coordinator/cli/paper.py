@@ -12,14 +12,13 @@ from rich.console import Console
 from rich.progress import track
 
 from agent.errors import FairhopError, InputError
+from agent.validation import within
 from coordinator.analysis.canvas import NEEDS_MATPLOTLIB, can_plot
 from coordinator.cli.columns import aligned
 from coordinator.experiments.paper.figures import plot_all
 from coordinator.experiments.paper.summary import Summary, summarise
 from coordinator.experiments.paper.trial import TIMED_SHARE, Trial, trial
 from coordinator.experiments.parallel import running
-
-LIMITS = {"trials": (1, 10_000), "jobs": (1, 1_024), "seed": (0, 2**63)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,9 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    for name, (low, high) in LIMITS.items():
-        if (value := getattr(args, name)) is not None and not low <= value <= high:
-            raise InputError(f"--{name} is {value}, but it must be from {low} to {high:,}")
+    within("--trials", args.trials, 1, 10_000)
+    within("--seed", args.seed, 0, 2**63)
+    within("--jobs", args.jobs, 1, 1_024)
     _prepare(args.output)
     if not can_plot():
         print(f"warning: only the numbers will be written; {NEEDS_MATPLOTLIB}", file=sys.stderr)

@@ -5,13 +5,12 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from agent.errors import FairhopError, InputError
+from agent.errors import FairhopError
+from agent.validation import within
 from coordinator.experiments.chaos import Log
 from coordinator.experiments.parallel import running
 
 Check = Callable[[int, int, Log], None]
-
-_LIMITS = {"count": (1, 10**6), "seed": (0, 2**63), "max_nodes": (3, 1_000), "jobs": (1, 1_024)}
 
 
 def add_seed_arguments(parser: argparse.ArgumentParser, *, count: int, max_nodes: int) -> None:
@@ -25,10 +24,10 @@ def add_seed_arguments(parser: argparse.ArgumentParser, *, count: int, max_nodes
 
 
 def run_seeds(check: Check, args: argparse.Namespace) -> int:
-    for name, (low, high) in _LIMITS.items():
-        if (value := getattr(args, name)) is not None and not low <= value <= high:
-            flag = name.replace("_", "-")
-            raise InputError(f"--{flag} is {value}, but it must be from {low} to {high:,}")
+    within("--count", args.count, 1, 10**6)
+    within("--seed", args.seed, 0, 2**63)
+    within("--max-nodes", args.max_nodes, 3, 1_000)
+    within("--jobs", args.jobs, 1, 1_024)
     seeds = range(args.seed, args.seed + args.count)
     replay = f"fairhop {args.command} --count 1 --max-nodes {args.max_nodes} --seed"
     failed = 0

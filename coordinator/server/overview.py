@@ -5,8 +5,9 @@ from typing import Any
 
 from agent.report import Report
 from coordinator.analysis.central import minimum_cost, without
-from coordinator.analysis.metrics import Flows, Metrics, measure, penalty
+from coordinator.analysis.metrics import Metrics, measure, penalty
 from coordinator.server.registry import Registry
+from coordinator.topology.flows import Flows
 from coordinator.topology.model import Topology
 from coordinator.view import Faults, Pair, flows_of
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from agent.errors import InputError
 from agent.report import Counters, Report
+from agent.validation import within
 from coordinator.topology.model import Topology
 from coordinator.view import Faults, Progress
 
@@ -31,11 +31,6 @@ class Options:
         within("--delay", self.delay_ms, 0, 60_000)
         within("--jitter", self.jitter_ms, 0, 60_000)
         within("--processes", self.processes, 1, 100_000)
-
-
-def within(flag: str, value: float | None, low: float, high: float) -> None:
-    if value is not None and not low <= value <= high:
-        raise InputError(f"{flag} is {value}, but it must be from {low:,} to {high:,}")
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from coordinator.analysis.central import without
-from coordinator.analysis.metrics import Flows, Metrics, measure
+from coordinator.analysis.metrics import Metrics, measure
 from coordinator.testbed.base import Outcome, Testbed
+from coordinator.topology.flows import Flows
 from coordinator.topology.model import Topology
 from coordinator.view import Progress, flows_of
 

@@ -5,15 +5,15 @@ import io
 import json
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from agent.errors import FairhopError, InputError
+from coordinator.topology.flows import Flows, totals
 from coordinator.topology.model import Topology
 from coordinator.topology.native import VERSION, to_native
 
-Flows = Mapping[tuple[str, str], int]
 Row = dict[str, Any]
 
 HELP = "write the result as NetJSON (.json), GraphML (.graphml) or CSV (.csv, .nodes.csv)"
@@ -84,11 +84,7 @@ _FORMATS = {
 
 
 def _nodes(topology: Topology, flows: Flows) -> list[Row]:
-    sent: Counter[str] = Counter()
-    received: Counter[str] = Counter()
-    for (source, target), units in flows.items():
-        sent[source] += units
-        received[target] += units
+    sent, received = totals(flows)
     rows = []
     for node in topology.nodes:
         row = node.model_dump(exclude_defaults=True) | {"sink": node.sink, "rate": node.rate}

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from agent.errors import InputError
+from agent.validation import within
 from coordinator.cli.options import add_topology_arguments
-from coordinator.testbed.base import Options, within
+from coordinator.testbed.base import Options
 from coordinator.testbed.choice import TESTBEDS
 from coordinator.topology import export
 

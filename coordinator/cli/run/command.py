@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, cast
 from agent import loop
 from agent.errors import FairhopError
 from coordinator.analysis.central import verify
-from coordinator.analysis.metrics import Flows
 from coordinator.cli.options import topology_from
 from coordinator.cli.run import report
 from coordinator.cli.run.arguments import options_from
@@ -23,6 +22,7 @@ from coordinator.cli.run.result import Result
 from coordinator.testbed import choice, scenario
 from coordinator.testbed.snapshot import Snapshot, settled
 from coordinator.topology import Topology, export
+from coordinator.topology.flows import Flows
 
 if TYPE_CHECKING:
     from coordinator.testbed.real import RealTestbed

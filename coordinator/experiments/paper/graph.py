@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from agent.errors import InputError
 from agent.solver.plc import Plc, convolve
-from coordinator.analysis.metrics import Hop, lanes_of, penalty
+from coordinator.analysis.metrics import penalty
+from coordinator.topology.flows import Hop, lanes_of
 from coordinator.topology.model import Node, Topology
 
 

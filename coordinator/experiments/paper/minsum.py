@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view as windows
 from numpy.typing import NDArray
 
 from agent.solver.plc import Plc
-from coordinator.analysis.metrics import Flows
 from coordinator.experiments.paper.graph import Graph
+from coordinator.topology.flows import Flows
 
 Rows = NDArray[np.float64]
 

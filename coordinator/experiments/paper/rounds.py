@@ -8,9 +8,10 @@ import msgpack
 
 from agent.errors import InputError
 from coordinator.analysis.central import solve
-from coordinator.analysis.metrics import Flows, measure
+from coordinator.analysis.metrics import measure
 from coordinator.experiments.paper.graph import Graph, graph_of
 from coordinator.experiments.paper.minsum import MinSum
+from coordinator.topology.flows import Flows
 from coordinator.topology.generate import field
 from coordinator.topology.model import Topology
 
