@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench compiled plain clean
 
 # The paper's network, 50 nodes and a sink, as 51 processes on loopback.
 demo: .venv/.installed
@@ -19,7 +19,14 @@ lint: .venv/.installed-dev
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
-clean:
+# The mypyc modules land beside their sources, and hide any edit to those until `make plain`.
+compiled: .venv/.installed
+	HATCH_BUILD_HOOK_ENABLE_MYPYC=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+
+plain:
+	rm -f *__mypyc.*.so agent/*/*.so
+
+clean: plain
 	rm -rf .venv build dist .hypothesis .*_cache
 
 $(BIN)/pip:

@@ -18,6 +18,7 @@ from rich.table import Table
 from rich.text import Text
 
 from agent.errors import FairhopError
+from agent.protocol import node
 from benchmarks.harness.row import Row
 
 FORMAT_VERSION = 1
@@ -95,7 +96,8 @@ def _machine() -> str:
     memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     return (
         f"{os.cpu_count()} cores of {next(models, platform.machine())}, {memory_gib:.0f} GiB, "
-        f"{platform.system()} {platform.release()}, Python {platform.python_version()}"
+        f"{platform.system()} {platform.release()}, Python {platform.python_version()}, "
+        + ("plain" if str(node.__file__).endswith(".py") else "compiled with mypyc")
     )
 
 

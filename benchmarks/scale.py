@@ -84,9 +84,15 @@ def _peak_kib() -> int:
 
 
 def _plot(figures: dict[int, Figures], path: Path) -> None:
-    with canvas(path, 10, 3) as figure:
-        for axes, (key, (name, unit)) in zip(figure.subplots(1, 3), _A_NODE.items(), strict=True):
+    sizes = list(figures)
+    with canvas(path, 12, 3) as figure:
+        *each, whole = figure.subplots(1, 4)
+        for axes, (key, (name, unit)) in zip(each, _A_NODE.items(), strict=True):
             values = [of[key] for of in figures.values()]
-            axes.plot(list(figures), values, marker="o")
+            axes.plot(sizes, values, marker="o")
             axes.set(xscale="log", xlabel="nodes", ylabel=unit, ylim=(0, 1.2 * max(values)))
             axes.set_title(f"{name} a node")
+        whole.plot(sizes, [figures[n]["cpu_ms"] * n / 1000 for n in sizes], "o-", label="agents")
+        whole.plot(sizes, [figures[n]["central_s"] for n in sizes], "s-", label="OR-Tools")
+        whole.set(xscale="log", yscale="log", xlabel="nodes", ylabel="s", title="CPU in all")
+        whole.legend()
