@@ -51,13 +51,15 @@ class Negotiation:
     @property
     def due(self) -> bool:
         """Whether the neighbours are far enough for this node's next round."""
-        rounds = [link.heard.round for link in self._ledger.links if link.heard.round != FINISHED]
-        if self.round == FINISHED or not rounds:
+        links = [link for link in self._ledger.links if link.heard.round != FINISHED]
+        if self.round == FINISHED or not links:
             return False
         # Nobody runs ahead of a neighbour that still waits for its own neighbours to start.
-        if min(rounds) < max(self.round - tuning.MAX_LEAD_ROUNDS, min(self.round, 1)):
+        slowest = min([link.heard.round for link in links])
+        if slowest < max(self.round - tuning.MAX_LEAD_ROUNDS, min(self.round, 1)):
             return False
-        return 2 * len([other for other in rounds if other >= self.round]) > len(rounds)
+        reached = [k.heard.round >= self.round for k in links if k.said.round <= self.round]
+        return not reached or 2 * sum(reached) > len(reached)  # of the links that do not rest
 
     def _step(self) -> None:
         ledger, grain = self._ledger, 1 << (self._scale - 1)
@@ -90,10 +92,19 @@ class Negotiation:
         bids = dict(zip(inward, update.inward, strict=True))
         offers = dict(zip(outward, update.outward, strict=True))
         for link in ledger.links:
-            said = link.said
-            said.bid, said.offer = bids.get(link), offers.get(link)
-            if link.heard.round != FINISHED:
-                said.round, said.calm, said.scale = self.round, self._calm, self._scale
+            self._tell(link, bids.get(link), offers.get(link))
+
+    def _tell(self, link: Link, bid: Message | None, offer: Message | None) -> None:
+        said, heard, holds_until = link.said, link.heard, self.round
+        if heard.round != FINISHED:
+            messages = (bid, offer, said.bid, said.offer, heard.bid, heard.offer)
+            if self.round > tuning.REST_AFTER_ROUNDS and not any(map(_centre, messages)):
+                if said.round >= self.round:
+                    return
+                # Naming a later round keeps the neighbour from waiting while the link rests.
+                holds_until += -(self.round + 1) % tuning.REST_ROUNDS
+            said.round, said.calm, said.scale = holds_until, self._calm, self._scale
+        said.bid, said.offer = bid, offer
 
     def _pull(self) -> float:
         """In units of cost. The higher the rates, the more of the damping is left to the spring."""

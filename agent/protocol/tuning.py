@@ -17,12 +17,15 @@ FIRST_PULL = 0.25
 PULL_GROWTH = 1.04  # a round
 MAX_PULL = 1.33
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
-SPRING = 1.0
-SPRING_DECAY = 0.985  # a round: it smears flow over links, which pushes must clear one by one
+SPRING = 1.5
+SPRING_DECAY = 0.98  # a round: it smears flow over links, which pushes must clear one by one
 CALM_HOPS = 5  # agreement this far around ends the rounds
 MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
 MAX_ROUNDS = 60  # overload never agrees, and beyond this pushes cost less than rounds
-ROUNDS_PER_DOUBLING = 4  # of the highest rate
+ROUNDS_PER_DOUBLING = 5  # of the highest rate
+# Late in the rounds, a link that neither end wants is rarely worth a datagram.
+REST_AFTER_ROUNDS = 24
+REST_ROUNDS = 4
 MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
 
 UNDELIVERED_WAIT_RTTS = 3  # before moving units that will stay undelivered: a route may yet come

@@ -132,6 +132,14 @@ def test_a_dense_network_with_large_rates_fills_its_last_links_exactly():
     assert [sim.flows()[name, "gw"] for name in names[-3:]] == [1000] * 3
 
 
+def test_a_thousand_times_the_rates_cost_at_most_five_times_the_datagrams():
+    small, large = (
+        settled(generate.field(20, sources=6, rate=rate, seed=1)).counters().datagrams
+        for rate in (1, 1000)
+    )
+    assert large <= 5 * small
+
+
 def test_the_result_does_not_depend_on_the_order_of_starts():
     topology = generate.grid(3, 4, alpha=2)
     sim = settled(topology)
