@@ -37,11 +37,11 @@ class Gateways:
     def keep(self, peers: set[Peer]) -> None:
         self._interfaces = {p: index for p, index in self._interfaces.items() if p in peers}
 
-    def to(self, link: Link, prefix: str) -> Gateway | None:
+    def to(self, link: Link, ipv6: bool) -> Gateway | None:
         interface = self._interface(link.peer)
         if interface is None:
             return None
-        if ":" in link.peer.host or ":" not in prefix:
+        if ":" in link.peer.host or not ipv6:
             return Gateway(link.peer.host, interface)
         told = literal(str(link.mirror.heard.get("gateway")))
         if isinstance(told, IPv6Address) and told.is_link_local and not told.scope_id:

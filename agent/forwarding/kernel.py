@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import cache
 from ipaddress import ip_interface, ip_network
 from itertools import islice
 from math import inf
@@ -144,8 +145,9 @@ class KernelForwarder:
 
         # Hellos must cross the link itself, or a broken link would look alive.
         direct = {_host_prefix(link.peer.host) for link in self._channel.links.values()}
+        via = cache(lambda link, ipv6: self._via({link: 1} if link else {}, ipv6))
         self._back = {
-            prefix: self._route(prefix, {link: 1} if link else {})
+            prefix: Route(prefix, via(link, ":" in prefix))
             for prefix, link in self._replies.routes.items()
             if prefix not in direct
         }
@@ -170,15 +172,18 @@ class KernelForwarder:
 
     def _write(self) -> None:
         self._watch()  # so that no route is replaced that has just become somebody else's
-        onward = (self._route(p, self._next_hops, source) for p, source in self._sources.items())
+        onward = (
+            Route(prefix, self._via(self._next_hops, ":" in prefix), source)
+            for prefix, source in self._sources.items()
+        )
         self._fib.apply({route.prefix: route for route in onward if route.via} | self._back)
 
-    def _route(self, prefix: str, flows: Mapping[Link, int], source: str | None = None) -> Route:
+    def _via(self, flows: Mapping[Link, int], ipv6: bool) -> frozenset[tuple[Gateway, int]]:
         via = Counter[Gateway]()
         for link, flow in flows.items():
-            if gateway := self._gateways.to(link, prefix):
+            if gateway := self._gateways.to(link, ipv6):
                 via[gateway] += flow
-        return Route(prefix, frozenset(kernel_weights(via).items() if via else ()), source)
+        return frozenset(kernel_weights(via).items() if via else ())
 
     def _problems(self) -> list[str]:
         problems = [
@@ -201,7 +206,7 @@ class KernelForwarder:
             " it needs a link-local address and the same --prefix"
             for link in self._next_hops
             if not self._gateways.problem(link)
-            and not all(self._gateways.to(link, prefix) for prefix in self._sources)
+            and not all(self._gateways.to(link, ":" in prefix) for prefix in self._sources)
         ]
 
     def _log(self) -> None:
