@@ -9,7 +9,7 @@ import asyncio
 import os
 from typing import Annotated
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from agent.address import Peer
 from agent.keys import TAG_BYTES, Keyring
@@ -21,7 +21,11 @@ NONCE_BYTES = 16
 MAX_FRAME_BYTES = 16 << 20
 MAX_JOIN_BYTES = 8 << 10  # all that a stranger can make the coordinator hold
 
-_MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
+_MESSAGE: TypeAdapter[Message] = TypeAdapter(
+    Annotated[Message, Field(discriminator="type")],
+    # By default pydantic keeps thousands of past values, such as digests and addresses.
+    config=ConfigDict(cache_strings="keys"),
+)
 
 
 class ChannelError(Exception):
