@@ -53,6 +53,21 @@ async def test_a_clean_stop_moves_the_neighbours_without_a_timeout():
         assert network.node("a").routes.keys() == {"c"}
 
 
+@pytest.mark.parametrize("moves", [False, True], ids=["same address", "new address"])
+async def test_a_node_restarted_at_once_is_accepted_without_a_timeout(moves):
+    async with Network() as network:
+        await network.start_all()
+        await network.settles_on(BOTH_RELAYS)
+        port, boot = network.daemons["b"].agent.port, network.registry.reports["b"].boot
+        sent = network.registry.counters().datagrams
+        await network.kill("b")
+        await network.start("b", bind=f"127.0.0.1:{0 if moves else port}")
+        await until(lambda: (new := network.registry.reports.get("b")) and new.boot != boot)
+        await network.settles_on(BOTH_RELAYS)
+        assert network.daemons["a"].agent.peer("b").port == network.daemons["b"].agent.port
+        assert network.registry.counters().datagrams > sent
+
+
 async def test_a_restarted_coordinator_changes_no_route():
     async with Network() as network:
         await network.start_all()
