@@ -69,10 +69,7 @@ class Steps:
         return MAX_SLOPE, start, UNLIMITED
 
     def slope(self, units: int) -> int:
-        for slope, end in self.pieces:
-            if units < end:
-                return slope
-        return MAX_SLOPE
+        return self._piece(units)[0]
 
     def more(self, units: int) -> Quote:
         slope, _, end = self._piece(units)
