@@ -66,7 +66,8 @@ async def _available_base(say: Callable[[str], None]) -> str:
 
 def _fill(context: Path) -> None:
     for package in ("agent", "coordinator"):
-        ignore = shutil.ignore_patterns("__pycache__")
+        # Compiled modules need a library that lies outside the packages.
+        ignore = shutil.ignore_patterns("__pycache__", "*.so")
         shutil.copytree(_ROOT / package, context / package, ignore=ignore)
     (context / _DOCKERFILE).parent.mkdir()
     for name in (_DOCKERFILE, "pyproject.toml", "README.md", "LICENSE"):
