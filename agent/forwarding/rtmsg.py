@@ -1,6 +1,6 @@
 """Routes to rtnetlink messages and back, after <linux/rtnetlink.h>.
 
-pyroute2 would do this too, but takes ten times as long over each route and 11 MiB of each agent.
+pyroute2 would do this too, but takes ten times as long over a look-up, and 11 MiB of each agent.
 """
 
 import socket
