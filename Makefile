@@ -24,7 +24,8 @@ compiled: .venv/.installed
 	HATCH_BUILD_HOOK_ENABLE_MYPYC=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 
 plain:
-	rm -f *__mypyc.*.so agent/*/*.so
+	rm -f *__mypyc.*.so
+	find agent -name '*.so' -delete
 
 clean: plain
 	rm -rf .venv build dist .hypothesis .*_cache

@@ -4,8 +4,10 @@ import os
 import sys
 from collections.abc import Sequence
 
-from agent import daemon, logs, options
-from agent.errors import FairhopError
+from agent.common import logs
+from agent.common.errors import FairhopError
+from agent.config import options
+from agent.runtime import daemon
 
 
 def main(argv: Sequence[str] | None = None) -> int:

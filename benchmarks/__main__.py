@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from agent.protocol import node
 from benchmarks.harness.row import Row
 

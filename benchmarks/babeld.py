@@ -18,19 +18,19 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from agent import loop
+from agent.common import loop
 from benchmarks.harness import babel
 from benchmarks.harness.networks import optimum
 from benchmarks.harness.observer import Observer, flows_along, sent
 from benchmarks.harness.row import Row
 from coordinator.analysis import central, metrics
+from coordinator.convergence import Faults
 from coordinator.testbed.base import Options
 from coordinator.testbed.netns import NetnsTestbed
 from coordinator.testbed.netns.mesh import Mesh
 from coordinator.topology import load
 from coordinator.topology.generate import field, grid
 from coordinator.topology.model import Topology
-from coordinator.view import Faults
 
 Sample = dict[str, float]
 TIMEOUT_S = 120

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from statistics import median
 from unittest.mock import patch
 
-from agent.protocol.adjacency import Datagram
+from agent.protocol.session.adjacency import Datagram
 from benchmarks.harness.row import Row
 from benchmarks.harness.simulated import started
-from coordinator.testbed.simulation import BASE_DELAY_S
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.testbed.sim.simulation import BASE_DELAY_S
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 _WARM_UP_ROUNDS, _ROUNDS = 5, 8
 
@@ -45,10 +45,13 @@ def _round_ms(degree: int) -> float:
 
 
 def _star(degree: int) -> Topology:
-    nodes, links = [Node(id="hub", weight=0), Node(id="gw", sink=True)], []
+    nodes, links = [NodeSpec(id="hub", weight=0), NodeSpec(id="gw", sink=True)], []
     for k in range(degree // 2):
-        nodes += [Node(id=f"source{k}", rate=1), Node(id=f"relay{k}")]
+        nodes += [NodeSpec(id=f"source{k}", rate=1), NodeSpec(id=f"relay{k}")]
         for a, b in (f"source{k}", "hub"), ("hub", f"relay{k}"), (f"relay{k}", "gw"):
             cost = 1 + k / degree
-            links += [Link(source=a, target=b, cost=cost), Link(source=b, target=a, cost=cost)]
+            links += [
+                LinkSpec(source=a, target=b, cost=cost),
+                LinkSpec(source=b, target=a, cost=cost),
+            ]
     return Topology(alpha=2, nodes=tuple(nodes), links=tuple(links))

@@ -10,15 +10,15 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from statistics import median
 
-from agent.protocol import wire
-from agent.protocol.auth import sender_number
+from agent.protocol.session import wire
+from agent.protocol.session.auth import sender_number
 from benchmarks.harness.row import Row
 from benchmarks.harness.simulated import settle, started
 from coordinator.analysis.central import verify
 from coordinator.analysis.metrics import measure as metrics_of
 from coordinator.experiments.paper.rounds import MAX_ROUNDS, draw, effort
 from coordinator.experiments.parallel import running
-from coordinator.testbed.simulation import BASE_DELAY_S
+from coordinator.testbed.sim.simulation import BASE_DELAY_S
 from coordinator.topology.change import Change, apply
 from coordinator.topology.flows import Flows, totals
 from coordinator.topology.model import Topology

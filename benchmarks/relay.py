@@ -18,14 +18,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from agent import loop
-from agent.errors import FairhopError
-from agent.forwarding.config import endpoint
-from agent.forwarding.relay import MAX_PAYLOAD
+from agent.common import loop
+from agent.common.errors import FairhopError
+from agent.config.forwarding import endpoint
+from agent.forwarding.relay.forwarder import MAX_PAYLOAD
 from benchmarks.harness.row import Row
 from coordinator.testbed.base import Options
 from coordinator.testbed.processes import ProcessTestbed
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 BURST = 128  # fits the receive buffer of a stock kernel
 FILL_S = 0.005  # for the source's agent to pass a burst on
@@ -52,7 +52,7 @@ uvloop.run(main())
 
 
 @dataclass(frozen=True, slots=True)
-class Forwarder:
+class Contender:
     pid: int
     inlet: tuple[str, int]
 
@@ -65,7 +65,7 @@ async def _compare(runs: int, bursts: int) -> list[Row]:
     rows = []
     async with _relay() as (relay, outlet), _bare(outlet.getsockname()[1]) as bare:
         for size in PAYLOADS:
-            speeds: dict[Forwarder, list[float]] = {relay: [], bare: []}
+            speeds: dict[Contender, list[float]] = {relay: [], bare: []}
             for _ in range(runs):
                 for forwarder, samples in speeds.items():
                     samples.append(await _speed(forwarder, outlet, bytes(size), bursts))
@@ -84,10 +84,10 @@ async def _compare(runs: int, bursts: int) -> list[Row]:
 
 
 @asynccontextmanager
-async def _relay() -> AsyncIterator[tuple[Forwarder, socket.socket]]:
+async def _relay() -> AsyncIterator[tuple[Contender, socket.socket]]:
     line = Topology(
-        nodes=(Node(id="source", rate=1), Node(id="relay"), Node(id="sink", sink=True)),
-        links=(Link(source="source", target="relay"), Link(source="relay", target="sink")),
+        nodes=(NodeSpec(id="source", rate=1), NodeSpec(id="relay"), NodeSpec(id="sink", sink=True)),
+        links=(LinkSpec(source="source", target="relay"), LinkSpec(source="relay", target="sink")),
     )
     testbed = ProcessTestbed(line, Options(forwarding="udp"))
     try:
@@ -99,22 +99,22 @@ async def _relay() -> AsyncIterator[tuple[Forwarder, socket.socket]]:
             outlet.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 21)
             outlet.bind(endpoint(statuses["sink"]["deliver"]))
             outlet.settimeout(5)
-            yield Forwarder(testbed.pids["relay"], endpoint(statuses["source"]["listen"])), outlet
+            yield Contender(testbed.pids["relay"], endpoint(statuses["source"]["listen"])), outlet
     finally:
         await testbed.close()
 
 
 @asynccontextmanager
-async def _bare(target: int) -> AsyncIterator[Forwarder]:
+async def _bare(target: int) -> AsyncIterator[Contender]:
     command = [sys.executable, "-c", BARE, str(target)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         assert process.stdout
         if not (port := process.stdout.readline()):
             raise FairhopError("the bare forwarder did not start; it needs uvloop")
-        yield Forwarder(process.pid, ("127.0.0.1", int(port)))
+        yield Contender(process.pid, ("127.0.0.1", int(port)))
 
 
-async def _speed(forwarder: Forwarder, outlet: socket.socket, payload: bytes, bursts: int) -> float:
+async def _speed(forwarder: Contender, outlet: socket.socket, payload: bytes, bursts: int) -> float:
     start_s = _cpu_s(forwarder.pid)
     with socket.socket(type=socket.SOCK_DGRAM) as sender:
         for _ in range(bursts):

@@ -18,7 +18,7 @@ from benchmarks.harness.simulated import settle, started
 from coordinator.analysis import central
 from coordinator.analysis.canvas import canvas, plot_file
 from coordinator.experiments.parallel import running
-from coordinator.testbed.simulation import BASE_DELAY_S
+from coordinator.testbed.sim.simulation import BASE_DELAY_S
 from coordinator.topology.generate import field, line
 
 Figures = dict[str, float]

@@ -11,7 +11,7 @@ from argparse import Namespace, _ArgumentGroup
 from collections.abc import Iterator
 from itertools import cycle
 
-from agent import loop
+from agent.common import loop
 from benchmarks.harness.networks import optimum
 from benchmarks.harness.row import Row
 from benchmarks.harness.usage import memory_mib

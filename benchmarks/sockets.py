@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from statistics import median
 
-from agent import loop
+from agent.common import loop
 from benchmarks.harness.networks import optimum
 from benchmarks.harness.row import Row
 from benchmarks.harness.usage import cpu_s, memory_mib, parent

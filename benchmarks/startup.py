@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from benchmarks.harness.row import Row
 
 ROOT = Path(__file__).parent.parent

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from agent import loop
-from agent.errors import FairhopError, InputError
-from agent.validation import validate
+from agent.common import loop
+from agent.common.errors import FairhopError, InputError
+from agent.common.validation import validate
 from coordinator.analysis import central
 from coordinator.testbed import choice
 from coordinator.testbed.base import Options

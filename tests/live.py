@@ -10,12 +10,12 @@ import sys
 import time
 from contextlib import suppress
 
-from agent import keys
-from agent.config import Config
-from agent.daemon import Daemon
+from agent.common import keys
+from agent.config.schema import Config
+from agent.runtime.daemon import Daemon
+from coordinator.convergence import flows_of
 from coordinator.server.service import Coordinator
 from coordinator.topology import load
-from coordinator.view import flows_of
 
 PATIENCE_S = 60
 
@@ -90,10 +90,10 @@ class Network:
         self.coordinator = Coordinator(self.topology, self.keyring, **options)
         await self.coordinator.open()
 
-    async def start(self, name, keyring=None, impairment=None, **settings):
+    async def start(self, name, keyring=None, tap=None, **settings):
         joining = {"coordinator": self.coordinator.address} if self.coordinator else {}
         defaults = {"id": name, "bind": "127.0.0.1:0", "hello": self.hello} | joining
-        daemon = Daemon(Config(**defaults | settings), keyring or self.keyring, impairment)
+        daemon = Daemon(Config(**defaults | settings), keyring or self.keyring, tap)
         self.daemons[name] = daemon
         await daemon.open()
         return daemon

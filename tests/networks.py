@@ -2,7 +2,7 @@
 
 from coordinator.experiments.referee import Referee
 from coordinator.testbed.base import Options
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 
 def network(links, *, w=0.5, alpha=2, **nodes):
@@ -12,12 +12,12 @@ def network(links, *, w=0.5, alpha=2, **nodes):
         ends, _, cost = text.partition(":")
         a, b = ends.replace(">", "-").split("-")
         pairs = [(a, b)] if ">" in ends else [(a, b), (b, a)]
-        made += [Link(source=s, target=t, cost=float(cost or 1)) for s, t in pairs]
+        made += [LinkSpec(source=s, target=t, cost=float(cost or 1)) for s, t in pairs]
     names = dict.fromkeys(end for link in made for end in (link.source, link.target))
     return Topology(
         w=w,
         alpha=alpha,
-        nodes=tuple(Node(id=n, sink=n.startswith("gw"), **nodes.get(n, {})) for n in names),
+        nodes=tuple(NodeSpec(id=n, sink=n.startswith("gw"), **nodes.get(n, {})) for n in names),
         links=tuple(made),
     )
 

@@ -1,20 +1,20 @@
-"""Starting the forwarder that an agent is configured for."""
+"""Starting the forwarder that an agent is configured for. The other is never imported."""
 
 import sys
 
-from agent.errors import InputError
-from agent.shell import Agent, Forwarder
+from agent.common.errors import InputError
+from agent.forwarding.interface import Forwarder, Surroundings
 
 
-async def attach(agent: Agent) -> Forwarder:
-    if agent.config.forwarding == "udp":
-        from agent.forwarding.relay import Relay
+def attach(surroundings: Surroundings) -> Forwarder:
+    if surroundings.config.forwarding == "udp":
+        from agent.forwarding.relay.forwarder import Relay
 
-        return Relay(agent)
+        return Relay(surroundings)
     require_kernel_routes()
-    from agent.forwarding.kernel import KernelForwarder
+    from agent.forwarding.kernel.forwarder import KernelForwarder
 
-    return KernelForwarder(agent)
+    return KernelForwarder(surroundings)
 
 
 def require_kernel_routes() -> None:

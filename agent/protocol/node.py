@@ -11,20 +11,20 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from hashlib import blake2s
 
-from agent.protocol import wire
-from agent.protocol.adjacency import Address, Adjacency, Datagram, Local
-from agent.protocol.auth import Keys, sender_number
-from agent.protocol.ledger import Ledger
-from agent.protocol.negotiation import Negotiation
-from agent.protocol.prices import Prices
-from agent.protocol.pushes import Pushes
+from agent.model.report import Counters, NeighbourReport, Phase, Report
+from agent.model.table import Table
+from agent.protocol.link import FINISHED, Link, Statement, mask_of, values_of
+from agent.protocol.optimiser.ledger import Ledger
+from agent.protocol.optimiser.negotiation import Negotiation
+from agent.protocol.optimiser.prices import Prices
+from agent.protocol.optimiser.pushes import Pushes
+from agent.protocol.plc.costs import SCALE, link_cost
 from agent.protocol.routes import Routes
-from agent.protocol.state import FINISHED, Link, State, mask_of, values_of
+from agent.protocol.session import wire
+from agent.protocol.session.adjacency import Address, Adjacency, Datagram, Local
+from agent.protocol.session.auth import Keys, sender_number
+from agent.protocol.session.wire import BadDatagram
 from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, Tuning
-from agent.protocol.wire import BadDatagram
-from agent.report import Counters, NeighbourReport, Phase, Report
-from agent.solver.costs import SCALE, link_cost
-from agent.table import Table
 
 _ROUTE_NEWS = mask_of("rank", "raises", "accepted", "closed", "released")
 _FLOW_NEWS = ~mask_of("rank", "raises", "accepted", "released")
@@ -335,5 +335,5 @@ def _etx(link: Link) -> float:
     return 10_000 / (link.said.quality * link.heard.quality)
 
 
-def _digest(session: bytes | None, state: State) -> str:
+def _digest(session: bytes | None, state: Statement) -> str:
     return blake2s(wire.pack((session, *values_of(state))), digest_size=8).hexdigest()

@@ -13,7 +13,7 @@ all nodes behind have moved away or lost their route too, so there is no countin
 import math
 from collections.abc import Iterable, Mapping
 
-from agent.protocol.state import NO_ROUTE, Link
+from agent.protocol.link import NO_ROUTE, Link
 from agent.protocol.tuning import Tuning
 
 # Room between a node's first rank and its next hop's, so that most raises stop at one node.

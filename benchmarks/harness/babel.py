@@ -13,7 +13,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
 from coordinator.topology.model import Topology
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from agent import loop
+from agent.common import loop
 from coordinator.testbed.base import Options
 from coordinator.testbed.processes import ProcessTestbed
 from coordinator.topology import load

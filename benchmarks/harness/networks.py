@@ -1,6 +1,6 @@
 """Waiting for a network that must settle."""
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.testbed.base import Testbed
 from coordinator.testbed.choice import default_timeout_s
 from coordinator.testbed.snapshot import Snapshot, settled

@@ -14,7 +14,7 @@ from typing import Any
 
 import networkx as nx
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Host, Mesh
 from coordinator.topology.model import Topology
 

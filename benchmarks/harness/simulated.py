@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify
 from coordinator.testbed.base import Options
-from coordinator.testbed.simulation import Simulation
+from coordinator.testbed.sim.simulation import Simulation
 from coordinator.topology.model import Topology
 
 _PATIENCE_S = 600  # virtual

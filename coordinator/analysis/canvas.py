@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent.errors import FairhopError, InputError
+from agent.common.errors import FairhopError, InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

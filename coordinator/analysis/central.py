@@ -9,12 +9,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.metrics import measure
-from coordinator.analysis.network import Network
+from coordinator.analysis.residual import Residual
+from coordinator.convergence import Faults
 from coordinator.topology.flows import Flows, Hop, lanes_of, totals
 from coordinator.topology.model import Topology
-from coordinator.view import Faults
 
 
 def solve(topology: Topology) -> Flows:
@@ -23,9 +23,9 @@ def solve(topology: Topology) -> Flows:
     if _fits(topology, start):
         if topology.w == 0:
             return start
-        network = Network(topology, start)
+        network = Residual(topology, start)
     else:
-        network = Network(topology, {})
+        network = Residual(topology, {})
         network.deliver_most()
     while network.improve():
         pass

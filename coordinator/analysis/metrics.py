@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from coordinator.topology.flows import Hop, fill, lanes_of, totals
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +52,7 @@ def cost_increase(baseline: Metrics, balanced: Metrics) -> float:
     return balanced.total_cost / baseline.total_cost - 1 if baseline.total_cost else 0.0
 
 
-def penalty(topology: Topology, node: Node, low: int, high: int) -> float:
+def penalty(topology: Topology, node: NodeSpec, low: int, high: int) -> float:
     """How much a node's penalty grows as its load goes from `low` to `high`."""
     weight = (0.0 if node.sink else 1.0) if node.weight is None else node.weight
     if node.slopes:
@@ -65,5 +65,5 @@ def penalty(topology: Topology, node: Node, low: int, high: int) -> float:
     return weight * math.pow(low, alpha) * math.expm1(alpha * math.log1p((high - low) / low))
 
 
-def _cost(lanes: Sequence[Link], units: int) -> float:
+def _cost(lanes: Sequence[LinkSpec], units: int) -> float:
     return sum(lane.cost * share for lane, share in zip(lanes, fill(lanes, units), strict=True))

@@ -6,7 +6,7 @@ import stat
 import sys
 from pathlib import Path
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.cli.options import add_topology_arguments, topology_from
 from coordinator.deploy import compose, image
 from coordinator.topology import load, to_native

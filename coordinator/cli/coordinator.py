@@ -7,9 +7,9 @@ import os
 from pathlib import Path
 from typing import get_args
 
-from agent import address, logs, loop
-from agent.errors import FairhopError, InputError
-from agent.keys import Keyring
+from agent.common import address, logs, loop
+from agent.common.errors import FairhopError, InputError
+from agent.common.keys import Keyring
 from coordinator.cli.options import add_topology_arguments, loader, topology_from
 from coordinator.cli.remote import add_key_argument, seconds
 from coordinator.server.service import Coordinator

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from inspect import signature
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology import Topology, generate
 from coordinator.topology.native import to_text
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     make = SHAPES[args.shape]
-    names = [*_SIZES, *generate.Options.__annotations__, "seed"]
+    names = [*_SIZES, *generate.ShapeOptions.__annotations__, "seed"]
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     sizes = [name for name in signature(make).parameters if name in _SIZES]
     for name in given:

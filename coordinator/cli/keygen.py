@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from agent import files, keys
-from agent.errors import InputError
+from agent.common import files, keys
+from agent.common.errors import InputError
 
 _NEXT = {
     "add": "then run --rotate use",

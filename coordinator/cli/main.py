@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 
 # Each is a module here with `add_arguments(parser)` and `main(args) -> int`.
 COMMANDS = {

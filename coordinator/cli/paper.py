@@ -11,8 +11,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import track
 
-from agent.errors import FairhopError, InputError
-from agent.validation import within
+from agent.common.errors import FairhopError, InputError
+from agent.common.validation import within
 from coordinator.analysis.canvas import NEEDS_MATPLOTLIB, can_plot
 from coordinator.cli.columns import aligned
 from coordinator.experiments.paper.figures import plot_all

@@ -8,8 +8,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from agent.address import HTTP_PORT
-from agent.keys import Keyring
+from agent.common.address import HTTP_PORT
+from agent.common.keys import Keyring
 from coordinator.server.client import Client
 
 

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from agent.errors import FairhopError
-from agent.validation import within
+from agent.common.errors import FairhopError
+from agent.common.validation import within
 from coordinator.experiments.chaos import Log
 from coordinator.experiments.parallel import running
 

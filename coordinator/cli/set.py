@@ -2,7 +2,7 @@
 
 import argparse
 
-from agent.validation import validate
+from agent.common.validation import validate
 from coordinator.cli import remote
 from coordinator.topology.change import Change
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from shutil import get_terminal_size
 from typing import Any
 
-from agent.logs import printable
+from agent.common.logs import printable
 from coordinator.cli import remote
 from coordinator.cli.columns import aligned
 from coordinator.server.client import Client, Unreachable

@@ -9,9 +9,9 @@ from dataclasses import asdict
 from rich.console import Console
 from rich.progress import track
 
-from agent.errors import InputError
-from agent.table import Settings
-from agent.validation import validate
+from agent.common.errors import InputError
+from agent.common.validation import validate
+from agent.model.table import Settings
 from coordinator.analysis.canvas import plot_file
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure

@@ -5,7 +5,7 @@ import asyncio
 import json
 from typing import Any
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.cli import remote, status
 from coordinator.server.client import Client, Unreachable
 

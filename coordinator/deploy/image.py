@@ -8,7 +8,7 @@ from collections.abc import Callable
 from importlib.metadata import distribution
 from pathlib import Path
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.deploy import offline
 from coordinator.deploy.tools import has_image, run
 

@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.deploy.tools import has_image, run
 
 BASE = "fairhop-base:local"

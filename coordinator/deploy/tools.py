@@ -9,7 +9,7 @@ from asyncio.subprocess import PIPE
 from contextlib import suppress
 from pathlib import Path
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 
 # An interrupted command gets so long to finish. Ending the docker client does not call back its
 # request, and the engine would then make a container after we had cleaned up.

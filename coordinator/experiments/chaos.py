@@ -7,7 +7,7 @@ from coordinator.experiments.instances import instance
 from coordinator.experiments.referee import Referee
 from coordinator.testbed.base import Options
 from coordinator.topology.change import Change, apply
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 Log = Callable[[str], None]
 
@@ -134,10 +134,10 @@ class _Schedule:
             links, b = [link for link in links if a not in (link.source, link.target)], ""
         elif verb == "add node":
             new = f"new{self._rng.getrandbits(32)}"
-            nodes.append(Node(id=new, rate=2))
-            links += [Link(source=a, target=new), Link(source=new, target=b)]
+            nodes.append(NodeSpec(id=new, rate=2))
+            links += [LinkSpec(source=a, target=new), LinkSpec(source=new, target=b)]
         else:
             verb = "add link"
-            links.append(Link(source=a, target=b))
+            links.append(LinkSpec(source=a, target=b))
         edited = dict(self._topology) | {"nodes": tuple(nodes), "links": tuple(links)}
         return f"{verb} {a} {b}", Topology(**edited)

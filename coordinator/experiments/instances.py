@@ -4,7 +4,7 @@ import random
 from typing import Any
 
 from coordinator.topology import generate
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 _COSTS = [(1, 3), (1, 3), (1, 1), (1, 1), (1, 1.002), (0.01, 500)]  # ties and near ties too
 
@@ -33,7 +33,7 @@ def instance(seed: int, max_nodes: int) -> Topology:
                 values["slopes"] = sorted(rng.randint(0, 9) for _ in range(rng.randint(1, 5)))
             else:
                 values["alpha"] = rng.choice([1, 1.2, 2, 2.5])
-        nodes.append(Node(**values, capacity=capacity(node_limits / 2, 20 if node.sink else 8)))
+        nodes.append(NodeSpec(**values, capacity=capacity(node_limits / 2, 20 if node.sink else 8)))
 
     links = []
     for link in topology.links:
@@ -41,7 +41,9 @@ def instance(seed: int, max_nodes: int) -> Topology:
             links.append(link.model_copy(update={"capacity": capacity(link_limits, 6)}))
             if rng.random() < parallel / 4:
                 ends = {"source": link.source, "target": link.target}
-                links.append(Link(**ends, cost=link.cost / 2, capacity=rng.randint(1, 2 * rate)))
+                links.append(
+                    LinkSpec(**ends, cost=link.cost / 2, capacity=rng.randint(1, 2 * rate))
+                )
     w = rng.choice([0, 0.1, 0.5, 0.5, 0.5, 0.9, 1])
     return Topology(w=w, alpha=rng.choice([1, 1.5, 2, 2]), nodes=tuple(nodes), links=tuple(links))
 
@@ -70,6 +72,6 @@ def _hubs(rng: random.Random, size: int, sinks: int, costs: tuple[float, float])
         for other in dict.fromkeys(rng.choices(ends, k=2)):
             ends += [name, other]
             for a, b in (name, other), (other, name):
-                links.append(Link(source=a, target=b, cost=round(rng.uniform(*costs), 6)))
-    nodes = tuple(Node(id=name, sink=name.startswith("gw")) for name in names)
+                links.append(LinkSpec(source=a, target=b, cost=round(rng.uniform(*costs), 6)))
+    nodes = tuple(NodeSpec(id=name, sink=name.startswith("gw")) for name in names)
     return Topology(nodes=nodes, links=tuple(links))

@@ -1,9 +1,9 @@
 """Holds a simulation to the promises: never a loop, and in the end the optimum."""
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify, without
 from coordinator.testbed.base import Options
-from coordinator.testbed.simulation import Simulation
+from coordinator.testbed.sim.simulation import Simulation
 from coordinator.topology.model import Topology
 
 # Virtual seconds. A link that has flapped may be held down for a minute.

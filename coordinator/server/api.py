@@ -13,11 +13,11 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, generate_latest
 
-from agent import address, logs
-from agent.errors import FairhopError, InputError
-from agent.keys import Keyring
-from agent.table import Frozen
-from agent.validation import validate
+from agent.common import address, logs
+from agent.common.errors import FairhopError, InputError
+from agent.common.keys import Keyring
+from agent.common.validation import validate
+from agent.model.table import Frozen
 from coordinator.server import overview
 from coordinator.server.editor import Editor
 from coordinator.server.metrics import NetworkCollector

@@ -4,13 +4,13 @@ import asyncio
 import socket
 from collections import Counter
 
-from agent import logs
-from agent.address import Peer, parse_destinations
-from agent.errors import InputError
-from agent.keys import Keyring
-from agent.uplink.channel import MAX_JOIN_BYTES, Channel, ChannelError
-from agent.uplink.messages import PULSE_S, Ask, Dismiss, Join, Message, Pulse, Status
-from agent.validation import show, suggestion
+from agent.common import logs
+from agent.common.address import Peer, parse_destinations
+from agent.common.errors import InputError
+from agent.common.keys import Keyring
+from agent.common.validation import show, suggestion
+from agent.runtime.uplink.messages import PULSE_S, Ask, Dismiss, Join, Message, Pulse, Status
+from agent.runtime.uplink.stream import MAX_JOIN_BYTES, ChannelError, Stream
 from coordinator.server.registry import Registry
 
 JOIN_S = 30.0
@@ -18,10 +18,10 @@ SILENCE_S = 3.5 * PULSE_S
 MAX_STRANGERS = 4096  # connections that have not shown the key yet
 
 
-class Session:
+class JoinedAgent:
     """A joined agent. From its first table on, a long silence ends its connection."""
 
-    def __init__(self, channel: Channel, deadline: asyncio.Timeout) -> None:
+    def __init__(self, channel: Stream, deadline: asyncio.Timeout) -> None:
         self.local_host = channel.local_host
         self._channel = channel
         self._deadline = deadline
@@ -63,8 +63,8 @@ class Bootstrap:
         self._registry = registry
         self._keyring = keyring
         self._servers: list[asyncio.Server] = []
-        self._connections: dict[Channel, asyncio.Task[None]] = {}
-        self._strangers: dict[Channel, None] = {}  # oldest first
+        self._connections: dict[Stream, asyncio.Task[None]] = {}
+        self._strangers: dict[Stream, None] = {}  # oldest first
         self._log = logs.get()
 
     async def listen(self, sock: socket.socket) -> None:
@@ -86,12 +86,12 @@ class Bootstrap:
             del self._strangers[oldest]
             oldest.close()
             self.refused["crowded"] += 1
-        channel = Channel(reader, writer, self._keyring)
+        channel = Stream(reader, writer, self._keyring)
         origin = Peer.of(writer.get_extra_info("peername") or ("nowhere", 0)).host
         self._strangers[channel] = None
         self._connections[channel] = asyncio.create_task(self._serve(channel, origin))
 
-    async def _serve(self, channel: Channel, origin: str) -> None:
+    async def _serve(self, channel: Stream, origin: str) -> None:
         try:
             async with asyncio.timeout(JOIN_S):
                 await channel.greet(as_agent=False)
@@ -123,9 +123,9 @@ class Bootstrap:
             raise ChannelError("malformed", str(error)) from None
         return join
 
-    async def _attend(self, join: Join, channel: Channel) -> None:
+    async def _attend(self, join: Join, channel: Stream) -> None:
         async with asyncio.timeout(None) as deadline:
-            session = Session(channel, deadline)
+            session = JoinedAgent(channel, deadline)
             self._registry.join(join, session)
             self._log.info("%s joined, at %s", join.id, join.address)
             try:

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import aiohttp
 
-from agent import address
-from agent.errors import FairhopError, InputError
-from agent.keys import Keyring
+from agent.common import address
+from agent.common.errors import FairhopError, InputError
+from agent.common.keys import Keyring
 from coordinator.server.signing import authorization
 
 CONNECT_S = 5.0

@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Callable
 
-from agent import logs
-from agent.errors import InputError
-from agent.table import Frozen
+from agent.common import logs
+from agent.common.errors import InputError
+from agent.model.table import Frozen
 from coordinator.server.registry import Registry
-from coordinator.server.state import State, Store, digest, merge
+from coordinator.server.state import SavedState, Store, digest, merge
 from coordinator.topology.change import Change, apply
 from coordinator.topology.model import Topology
 
@@ -24,7 +24,7 @@ class Editor:
     def __init__(
         self,
         registry: Registry,
-        state: State,
+        state: SavedState,
         store: Store | None,
         reread: Callable[[], Topology] | None,
     ) -> None:
@@ -67,7 +67,7 @@ class Editor:
 
     async def _commit(self, file: str, base: Topology, topology: Topology) -> Receipt:
         registry = self._registry
-        state = State(revision=registry.revision + 1, file=file, base=base, topology=topology)
+        state = SavedState(revision=registry.revision + 1, file=file, base=base, topology=topology)
         if self._store:
             await asyncio.to_thread(self._store.save, state)
         self._state, old = state, registry.tables

@@ -7,7 +7,7 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agent.report import LinkState
+from agent.model.report import LinkState
 from coordinator.server import overview
 from coordinator.server.registry import Registry
 

@@ -3,13 +3,13 @@
 from dataclasses import asdict
 from typing import Any
 
-from agent.report import Report
+from agent.model.report import Report
 from coordinator.analysis.central import minimum_cost, without
 from coordinator.analysis.metrics import Metrics, measure, penalty
+from coordinator.convergence import Faults, Pair, flows_of
 from coordinator.server.registry import Registry
 from coordinator.topology.flows import Flows
 from coordinator.topology.model import Topology
-from coordinator.view import Faults, Pair, flows_of
 
 Document = dict[str, Any]
 

@@ -5,19 +5,19 @@ import time
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-from agent.address import Endpoint, is_loopback, parse_destinations
-from agent.report import Counters, Report, total
-from agent.table import Neighbour, Table
-from agent.uplink.client import MAX_RETRY_S
-from agent.uplink.messages import Assign, Dismiss, Join, Message, Pulse, Status
+from agent.common.address import Endpoint, is_loopback, parse_destinations
+from agent.model.report import Counters, Report, total
+from agent.model.table import Neighbour, Table
+from agent.runtime.uplink.client import MAX_RETRY_S
+from agent.runtime.uplink.messages import Assign, Dismiss, Join, Message, Pulse, Status
+from coordinator.convergence import Faults, Progress, assess
 from coordinator.topology.model import Topology
-from coordinator.view import Faults, Progress, assess
 
 REJOIN_S = 3 * MAX_RETRY_S  # by then every running agent has found a restarted coordinator
 ANSWER_S = 5.0  # for an agent that a neighbour has lost
 
 
-class Session(Protocol):
+class Connection(Protocol):
     """The connection of one agent."""
 
     @property
@@ -40,7 +40,7 @@ class Registry:
         self.forwarding: dict[str, dict[str, Any]] = {}
         self.joined_at = time.monotonic()
         self.version = 0
-        self._sessions: dict[str, Session] = {}
+        self._sessions: dict[str, Connection] = {}
         self._joins: dict[str, Join] = {}  # kept for the dead, who often return where they were
         self._last_words: dict[str, Report] = {}
         self._retired = Counters()  # of starts that have been followed by another
@@ -98,7 +98,7 @@ class Registry:
         self.tables = tables
         self._touch()
 
-    def join(self, join: Join, session: Session) -> None:
+    def join(self, join: Join, session: Connection) -> None:
         detail = f"another agent has joined as {join.id!r}, at {join.address}"
         self._dismiss(join.id, Dismiss(why="replaced", detail=detail))
         old, self._joins[join.id] = self._joins.get(join.id), join
@@ -114,12 +114,12 @@ class Registry:
             self._gather(complete=join.running or len(self._sessions) == len(self.tables))
         self._touch()
 
-    def leave(self, node: str, session: Session) -> None:
+    def leave(self, node: str, session: Connection) -> None:
         if self._sessions.get(node) is session:
             self._forget(node)
             self._touch()
 
-    def hear(self, node: str, session: Session, message: Status | Pulse) -> None:
+    def hear(self, node: str, session: Connection, message: Status | Pulse) -> None:
         if self._sessions.get(node) is not session:
             return
         if isinstance(message, Pulse):

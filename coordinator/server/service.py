@@ -4,13 +4,13 @@ import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 
-from agent import address
-from agent.address import Endpoint
-from agent.keys import Keyring
+from agent.common import address
+from agent.common.address import Endpoint
+from agent.common.keys import Keyring
 from coordinator.server.bootstrap import Bootstrap
 from coordinator.server.editor import Editor
 from coordinator.server.registry import Registry
-from coordinator.server.state import State, Store
+from coordinator.server.state import SavedState, Store
 from coordinator.topology.model import Topology
 
 
@@ -32,7 +32,7 @@ class Coordinator:
         reread: Callable[[], Topology] | None = None,
         store: Store | None = None,
     ) -> None:
-        state = store.resume(topology) if store else State.of(topology)
+        state = store.resume(topology) if store else SavedState.of(topology)
         self.registry = Registry(state.topology, revision=state.revision, gather_s=gather_s)
         self.editor = Editor(self.registry, state, store, reread)
         self.bootstrap = Bootstrap(self.registry, keyring)

@@ -8,7 +8,7 @@ import hashlib
 import secrets
 import time
 
-from agent.keys import Keyring
+from agent.common.keys import Keyring
 
 SCHEME = "Fairhop"
 NONCE_S = 60

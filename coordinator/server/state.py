@@ -5,18 +5,18 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Literal, Self, TypeVar
 
-from agent import files
-from agent.errors import FairhopError, InputError
-from agent.table import Frozen
-from agent.validation import show, validate
-from coordinator.topology.model import Link, Topology
+from agent.common import files
+from agent.common.errors import FairhopError, InputError
+from agent.common.validation import show, validate
+from agent.model.table import Frozen
+from coordinator.topology.model import LinkSpec, Topology
 
 VERSION = 1
 
 Part = TypeVar("Part", bound=Frozen)
 
 
-class State(Frozen):
+class SavedState(Frozen):
     version: Literal[1] = 1
     revision: int = 0
     file: str  # digest of what the coordinator last read from its own topology file
@@ -34,21 +34,21 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def resume(self, topology: Topology) -> State:
+    def resume(self, topology: Topology) -> SavedState:
         """The saved state, brought up to date if the topology file was edited meanwhile."""
         if not files.exists(self.path):
-            return State.of(topology)
+            return SavedState.of(topology)
         state = self._load()
         if state.file == digest(topology):
             return state
         merged = merge(state.base, state.topology, topology)
-        state = State(
+        state = SavedState(
             revision=state.revision + 1, file=digest(topology), base=topology, topology=merged
         )
         self.save(state)  # or undoing the edit would bring back the changes that it overrode
         return state
 
-    def save(self, state: State) -> None:
+    def save(self, state: SavedState) -> None:
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             text = state.model_dump_json(exclude_none=True)
@@ -58,12 +58,12 @@ class Store:
                 f"cannot write {self.path}: {error.strerror}; nothing was changed"
             ) from None
 
-    def _load(self) -> State:
+    def _load(self) -> SavedState:
         try:
             document = files.read_mapping(self.path, limit=1 << 30)
             if (version := document.get("version")) != VERSION:
                 raise InputError(f"{self.path} has version {show(version)}, not {VERSION}")
-            return validate(State, document, str(self.path))
+            return validate(SavedState, document, str(self.path))
         except InputError as error:
             raise InputError(
                 f"bad state file: {error}; move it away to start from the topology alone"
@@ -108,7 +108,7 @@ def _merged(base: Part | None, live: Part | None, edited: Part) -> Part:
     return edited.model_copy(update=kept)
 
 
-def _numbered(topology: Topology) -> dict[tuple[str, str, int], Link]:
+def _numbered(topology: Topology) -> dict[tuple[str, str, int], LinkSpec]:
     """The links by their ends and, among parallel ones, their order."""
     counts: dict[tuple[str, str], int] = defaultdict(int)
     numbered = {}

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from agent.report import Counters, Report
-from agent.validation import within
+from agent.common.validation import within
+from agent.model.report import Counters, Report
+from coordinator.convergence import Faults, Progress
 from coordinator.topology.model import Topology
-from coordinator.view import Faults, Progress
 
 
 @dataclass(frozen=True, slots=True)

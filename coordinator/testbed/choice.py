@@ -3,7 +3,7 @@
 import os
 from importlib import import_module
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.testbed.base import Options, Testbed
 from coordinator.topology.model import Topology
 

@@ -18,8 +18,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from ipaddress import ip_network
 
-from agent.errors import FairhopError, InputError
-from agent.validation import show
+from agent.common.errors import FairhopError, InputError
+from agent.common.validation import show
 from coordinator.deploy import image, tools
 from coordinator.deploy.compose import service_name
 from coordinator.testbed.base import Options

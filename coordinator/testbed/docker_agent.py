@@ -6,10 +6,10 @@ Its arguments are the agent's configuration and the impairment, each as JSON.
 import json
 import sys
 
-from agent import daemon
-from agent.config import Config
-from agent.faults import Impairment
+from agent.config.schema import Config
+from agent.runtime import daemon
+from coordinator.testbed.impairment import Impairment
 
 if __name__ == "__main__":
     config, impairment = map(json.loads, sys.argv[1:])
-    daemon.run([Config(**config)], Impairment(**impairment))
+    daemon.run([Config(**config)], Impairment(**impairment).wrap)

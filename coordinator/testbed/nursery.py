@@ -14,7 +14,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 
 
 class Worker:

@@ -10,10 +10,10 @@ from functools import cached_property
 from importlib import import_module
 from typing import Any
 
-from agent.errors import FairhopError, InputError
-from agent.faults import Switchboard
-from agent.validation import show
+from agent.common.errors import FairhopError, InputError
+from agent.common.validation import show
 from coordinator.testbed.base import Options
+from coordinator.testbed.impairment import Switchboard
 from coordinator.testbed.nursery import Nursery, Worker
 from coordinator.testbed.real import RealTestbed
 from coordinator.topology.model import Topology
@@ -65,9 +65,12 @@ class ProcessTestbed(RealTestbed):
 
     def _preload(self) -> list[str]:
         """What the workers will import beyond the agent itself."""
-        modules = {"udp": "agent.forwarding.relay", "kernel": "agent.forwarding.kernel"}
+        modules = {
+            "udp": "agent.forwarding.relay.forwarder",
+            "kernel": "agent.forwarding.kernel.forwarder",
+        }
         mode = self.options.forwarding
-        return ["agent.forwarding.attach", modules[mode]] if mode else []
+        return [modules[mode]] if mode else []
 
     async def _launch(self, nodes: Sequence[str]) -> None:
         assert self._nursery

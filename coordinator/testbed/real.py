@@ -11,15 +11,15 @@ from contextlib import AbstractContextManager, AsyncExitStack, nullcontext, supp
 from pathlib import Path
 from typing import Any
 
-from agent import keys
-from agent.errors import FairhopError
-from agent.report import Report
-from agent.validation import show
+from agent.common import keys
+from agent.common.errors import FairhopError
+from agent.common.validation import show
+from agent.model.report import Report
+from coordinator.convergence import Faults, Pair, Progress, assess
 from coordinator.server.service import Coordinator
 from coordinator.testbed.base import Options, Outcome, Testbed
 from coordinator.testbed.janitor import Janitor
 from coordinator.topology.model import Topology
-from coordinator.view import Faults, Pair, Progress, assess
 
 GATHER_S = 120.0  # no table goes out before every agent is up, however slowly they start
 QUIET_S = 0.25  # without news, look at the agents and the clock this often

@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from agent.errors import InputError
-from agent.table import Frozen, NodeId
-from agent.validation import show, validate
+from agent.common.errors import InputError
+from agent.common.validation import show, validate
+from agent.model.table import Frozen, NodeId
+from coordinator.convergence import Pair
 from coordinator.testbed.base import Testbed
 from coordinator.topology.change import Change, apply
 from coordinator.topology.documents import read_document
 from coordinator.topology.model import Topology
-from coordinator.view import Pair
 
 MAX_STEPS = 10_000
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from coordinator.analysis.central import without
 from coordinator.analysis.metrics import Metrics, measure
+from coordinator.convergence import Progress, flows_of
 from coordinator.testbed.base import Outcome, Testbed
 from coordinator.topology.flows import Flows
 from coordinator.topology.model import Topology
-from coordinator.view import Progress, flows_of
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,12 +13,12 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
-from agent.errors import FairhopError
-from agent.forwarding.config import endpoint
+from agent.common.errors import FairhopError
+from agent.config.forwarding import endpoint
+from coordinator.convergence import flows_of
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
 from coordinator.testbed.real import RealTestbed
 from coordinator.topology.model import Topology
-from coordinator.view import flows_of
 
 # One small machine has to carry the whole network's packets, so the pace is set for all together.
 RELAYED_PER_S = 4000  # each hop counts: it wakes a process

@@ -18,12 +18,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from agent import logs, loop
-from agent.config import Config
-from agent.daemon import Daemon
-from agent.errors import FairhopError
-from agent.faults import Impairment
-from agent.keys import Keyring
+from agent.common import logs, loop
+from agent.common.errors import FairhopError
+from agent.common.keys import Keyring
+from agent.config.schema import Config
+from agent.runtime.daemon import Daemon
+from coordinator.testbed.impairment import Impairment
 
 
 def main() -> NoReturn:
@@ -94,7 +94,7 @@ class _Worker:
             impairment["switchboard"] = Path(board)
         keyring = Keyring(configs[0].key_file)
         for config in configs:
-            self._daemons[config.id] = Daemon(config, keyring, Impairment(**impairment))
+            self._daemons[config.id] = Daemon(config, keyring, Impairment(**impairment).wrap)
         for node, daemon in self._daemons.items():
             await daemon.open()
             self._tasks.create_task(self._watch(node, daemon))

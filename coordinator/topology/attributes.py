@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology.values import Record
 
 SOURCE = ("source", "src", "from")

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 from pydantic import ConfigDict, model_validator
 
-from agent.errors import InputError
-from agent.table import Alpha, Capacity, Cost, Frozen, NodeId, Rate, Share, Slopes, Weight
-from agent.validation import show, validate
-from coordinator.topology.model import Link, Node, Topology
+from agent.common.errors import InputError
+from agent.common.validation import show, validate
+from agent.model.table import Alpha, Capacity, Cost, Frozen, NodeId, Rate, Share, Slopes, Weight
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 _SETTABLE = {
     "a node": ("rate", "weight", "alpha", "slopes", "capacity", "drained"),
@@ -63,19 +63,19 @@ def apply(topology: Topology, change: Change) -> Topology:
     return validate(Topology, _merged(topology, values), "the network")
 
 
-def _edit_node(topology: Topology, name: str, values: dict[str, Any]) -> tuple[Node, ...]:
+def _edit_node(topology: Topology, name: str, values: dict[str, Any]) -> tuple[NodeSpec, ...]:
     old = topology.node(name)
     if old.sink and values.get("rate"):
         raise InputError(f"node {show(name)} is a sink, and a sink has no rate")
     if old.slopes and values.get("alpha") and "slopes" not in values:
         raise InputError(f"node {show(name)} has a list of slopes, so alpha would have no effect")
-    new = validate(Node, _merged(old, values), f"node {show(name)}")
+    new = validate(NodeSpec, _merged(old, values), f"node {show(name)}")
     return tuple(new if node is old else node for node in topology.nodes)
 
 
 def _edit_link(
     topology: Topology, ends: tuple[str, str], values: dict[str, Any]
-) -> tuple[Link, ...]:
+) -> tuple[LinkSpec, ...]:
     place = "link " + " -> ".join(show(topology.node(end).id) for end in ends)
     links = list(topology.links)
     found = [i for i, link in enumerate(links) if (link.source, link.target) == ends]
@@ -84,7 +84,7 @@ def _edit_link(
     if len(found) > 1 and values.get("capacity"):
         raise InputError(f"{place} is {len(found)} parallel links; set each capacity in the file")
     for i in found:
-        links[i] = validate(Link, _merged(links[i], values), place)
+        links[i] = validate(LinkSpec, _merged(links[i], values), place)
     return tuple(links)
 
 

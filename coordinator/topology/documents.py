@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.text import Source, invisible_cause, naming, read_text
 
 _JSON = re.compile(r'(?:\s*+//.*+)*+\s*+(?:\{\s*+["}/#]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')

@@ -5,10 +5,10 @@ from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from agent.errors import InputError
-from agent.validation import show, validate
+from agent.common.errors import InputError
+from agent.common.validation import show, validate
 from coordinator.topology import attributes
-from coordinator.topology.model import Link, Node, check_size
+from coordinator.topology.model import LinkSpec, NodeSpec, check_size
 from coordinator.topology.notes import Notes
 from coordinator.topology.values import Record
 
@@ -59,7 +59,7 @@ class Draft:
         self._sift(record, self.node_keys)
         fields = attributes.node_fields(record, self.reading.rate_from)
         self._make_whole(fields, record.place)
-        validate(Node, {"id": name, **fields}, record.place)
+        validate(NodeSpec, {"id": name, **fields}, record.place)
         online = record.flag(*attributes.ONLINE) is not False
         if name not in self.nodes or amend:
             self.nodes.setdefault(name, {}).update(fields)
@@ -83,7 +83,7 @@ class Draft:
         # A broken link has no cost to check, but the native format knows no broken links.
         checked = cost if self.strict or cost != math.inf else 1
         fields = {"source": source, "target": target, "cost": checked, **limit}
-        capacity = validate(Link, fields, record.place).capacity
+        capacity = validate(LinkSpec, fields, record.place).capacity
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
         self.links.append(Listed(source, target, cost, capacity, directed, record.place))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from agent.errors import FairhopError, InputError
+from agent.common.errors import FairhopError, InputError
 from coordinator.topology.flows import Flows, totals
 from coordinator.topology.model import Topology
 from coordinator.topology.native import VERSION, to_native

@@ -3,13 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
-from coordinator.topology.model import Link, Topology
+from coordinator.topology.model import LinkSpec, Topology
 
 Hop = tuple[str, str]  # source, target
 Flows = dict[Hop, int]
 
 
-def lanes_of(topology: Topology) -> dict[Hop, list[Link]]:
+def lanes_of(topology: Topology) -> dict[Hop, list[LinkSpec]]:
     """The links that may carry data, grouped by their ends, cheapest first."""
     sinks = {node.id for node in topology.nodes if node.sink}
     lanes = defaultdict(list)
@@ -21,7 +21,7 @@ def lanes_of(topology: Topology) -> dict[Hop, list[Link]]:
     return dict(lanes)
 
 
-def fill(lanes: Sequence[Link], units: int) -> list[int]:
+def fill(lanes: Sequence[LinkSpec], units: int) -> list[int]:
     """Spread units over parallel links, cheapest first. The last takes whatever is left."""
     shares = []
     for lane in lanes[:-1]:

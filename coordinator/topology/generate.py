@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import TypedDict, Unpack
 
-from agent.errors import InputError
-from agent.validation import validate
-from coordinator.topology.model import Link, Node, Topology, check_size
+from agent.common.errors import InputError
+from agent.common.validation import validate
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology, check_size
 
 Point = tuple[float, float]
 Pair = tuple[int, int]
@@ -19,7 +19,7 @@ RANGE = 1.6  # the paper's radio range, in units of 1 / sqrt(nodes): about eight
 REDRAW_WHOLE_UP_TO = 200
 
 
-class Options(TypedDict, total=False):
+class ShapeOptions(TypedDict, total=False):
     """What every shape takes."""
 
     sources: int | None  # how many nodes, picked at random, have a rate; None is all
@@ -30,7 +30,7 @@ class Options(TypedDict, total=False):
 
 
 def field(
-    nodes: int = 50, sinks: int = 1, *, seed: int = 0, **options: Unpack[Options]
+    nodes: int = 50, sinks: int = 1, *, seed: int = 0, **options: Unpack[ShapeOptions]
 ) -> Topology:
     """The paper's connected random field. One sink is at the centre; several fall at random."""
     _check_counts(nodes + sinks, nodes=nodes, sinks=sinks)
@@ -54,7 +54,12 @@ def field(
 
 
 def grid(
-    rows: int = 7, columns: int = 7, sinks: int = 1, *, seed: int = 0, **options: Unpack[Options]
+    rows: int = 7,
+    columns: int = 7,
+    sinks: int = 1,
+    *,
+    seed: int = 0,
+    **options: Unpack[ShapeOptions],
 ) -> Topology:
     """One sink takes the centre cell; several take cells at random."""
     count = rows * columns
@@ -70,7 +75,9 @@ def grid(
     return _build(points, pairs, places, rng, **options)
 
 
-def line(nodes: int = 10, sinks: int = 1, *, seed: int = 0, **options: Unpack[Options]) -> Topology:
+def line(
+    nodes: int = 10, sinks: int = 1, *, seed: int = 0, **options: Unpack[ShapeOptions]
+) -> Topology:
     """One sink is at an end; several are spaced evenly from end to end."""
     count = nodes + sinks
     _check_counts(count, nodes=nodes, sinks=sinks)
@@ -80,7 +87,7 @@ def line(nodes: int = 10, sinks: int = 1, *, seed: int = 0, **options: Unpack[Op
 
 
 def tree(
-    nodes: int = 30, children: int = 2, *, seed: int = 0, **options: Unpack[Options]
+    nodes: int = 30, children: int = 2, *, seed: int = 0, **options: Unpack[ShapeOptions]
 ) -> Topology:
     """A tree filled level by level below its sink."""
     _check_counts(nodes + 1, nodes=nodes, children=children)
@@ -139,12 +146,14 @@ def _build(
     names |= {i: f"n{k}" for k, i in enumerate(ordinary)}
     if sources is not None and not 0 <= sources <= len(ordinary):
         raise InputError(f"sources is {sources}, but it must be from 0 to {len(ordinary)}")
-    low, high = (validate(Link, {"source": "a", "target": "b", "cost": c}, "costs") for c in costs)
+    low, high = (
+        validate(LinkSpec, {"source": "a", "target": "b", "cost": c}, "costs") for c in costs
+    )
     if low.cost > high.cost:
         raise InputError(f"costs run from {low.cost:g} to {high.cost:g}; give the lower one first")
     # Costs are drawn first, so that one seed gives one network whatever the number of sources.
     links = [
-        Link(source=names[a], target=names[b], cost=float(f"{rng.uniform(*costs):.9g}"))
+        LinkSpec(source=names[a], target=names[b], cost=float(f"{rng.uniform(*costs):.9g}"))
         for pair in pairs
         for a, b in (pair, pair[::-1])
     ]
@@ -152,7 +161,9 @@ def _build(
     roles = [(i, {"rate": rate if i in senders else 0}) for i in ordinary]
     roles += [(i, {"sink": True}) for i in sinks]
     nodes = [
-        validate(Node, {"id": names[i], "x": points[i][0], "y": points[i][1], **role}, "a source")
+        validate(
+            NodeSpec, {"id": names[i], "x": points[i][0], "y": points[i][1], **role}, "a source"
+        )
         for i, role in roles
     ]
     return validate(Topology, {"w": w, "alpha": alpha, "nodes": nodes, "links": links}, "network")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from agent.validation import validate
+from agent.common.validation import validate
 from coordinator.topology import formats, tidy
 from coordinator.topology.draft import Draft, Reading
 from coordinator.topology.model import Topology

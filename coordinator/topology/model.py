@@ -6,8 +6,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from agent.errors import InputError
-from agent.table import (
+from agent.common.errors import InputError
+from agent.common.validation import show, suggestion
+from agent.model.table import (
     MAX_DEGREE,
     MAX_ID_LENGTH,
     MAX_LANES,
@@ -25,7 +26,6 @@ from agent.table import (
     Table,
     Weight,
 )
-from agent.validation import show, suggestion
 
 MAX_NODES = 50_000
 MAX_LINKS = 1_000_000
@@ -44,7 +44,7 @@ Coordinate = Annotated[float, Field(allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidator(_printable)]
 
 
-class Node(Frozen):
+class NodeSpec(Frozen):
     id: Name
     label: Name | None = None  # for people; need not be unique
     sink: bool = False
@@ -58,7 +58,7 @@ class Node(Frozen):
     y: Coordinate | None = None
 
 
-class Link(Frozen):
+class LinkSpec(Frozen):
     """One direction. Several links may join the same pair."""
 
     source: NodeId
@@ -79,8 +79,8 @@ class Topology(Frozen):
 
     w: Share = 0.5
     alpha: Alpha = 1.5
-    nodes: tuple[Node, ...]
-    links: tuple[Link, ...]
+    nodes: tuple[NodeSpec, ...]
+    links: tuple[LinkSpec, ...]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -109,7 +109,7 @@ class Topology(Frozen):
                 )
         return self
 
-    def node(self, name: str) -> Node:
+    def node(self, name: str) -> NodeSpec:
         """Look up a name that a user gave. This scans, so it is not for loops."""
         for node in self.nodes:
             if node.id == name:
@@ -117,7 +117,7 @@ class Topology(Frozen):
         hint = suggestion(name, (node.id for node in self.nodes))
         raise InputError(f"unknown node {show(name)}{hint}")
 
-    def settings(self, node: Node) -> Settings:
+    def settings(self, node: NodeSpec) -> Settings:
         return Settings(
             w=self.w,
             sink=node.sink,

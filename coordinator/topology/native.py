@@ -4,9 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from agent.errors import InputError
-from agent.validation import show, validate
-from coordinator.topology.model import Node, Topology
+from agent.common.errors import InputError
+from agent.common.validation import show, validate
+from coordinator.topology.model import NodeSpec, Topology
 
 VERSION = 1  # written as graph.fairhop
 
@@ -50,7 +50,7 @@ def check_version(version: object) -> None:
         raise InputError(f"format version {show(version)} is unknown; this release reads {VERSION}")
 
 
-def _node(node: Node) -> dict[str, Any]:
+def _node(node: NodeSpec) -> dict[str, Any]:
     fields = node.model_dump(mode="json", exclude_defaults=True)
     # A rate of 0 is written too: a file with no rates at all means 1 everywhere.
     return fields if node.sink else {"id": node.id, "rate": node.rate} | fields

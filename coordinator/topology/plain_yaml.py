@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.text import invisible_cause
 
 MAX_DEPTH = 100

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 
 Source = str | os.PathLike[str]
 

@@ -4,10 +4,10 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from agent.errors import InputError
-from agent.validation import show, suggestion, validate
+from agent.common.errors import InputError
+from agent.common.validation import show, suggestion, validate
 from coordinator.topology.draft import Draft, Listed
-from coordinator.topology.model import Link, Topology, check_size
+from coordinator.topology.model import LinkSpec, Topology, check_size
 from coordinator.topology.values import loosely, node_id
 
 Lane = tuple[float, int | None]  # cost and capacity
@@ -96,7 +96,7 @@ def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
     return lanes
 
 
-def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> Iterator[Link]:
+def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> Iterator[LinkSpec]:
     """Keep each cost with its capacity, up to the first link that has no limit."""
     check_size(0, len(lanes))
     for (a, b), parallel in lanes.items():
@@ -112,10 +112,10 @@ def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> I
             draft.notes.count(f"pairs with parallel links, where {reading}", show((a, b)))
         for cost, capacity in capacities.items():
             fields = {"source": a, "target": b, "cost": cost, "capacity": capacity}
-            yield validate(Link, fields, "parallel links")
+            yield validate(LinkSpec, fields, "parallel links")
 
 
-def _mark_sinks(draft: Draft, names: Iterable[str], links: Sequence[Link]) -> None:
+def _mark_sinks(draft: Draft, names: Iterable[str], links: Sequence[LinkSpec]) -> None:
     online = {name: fields for name, fields in draft.nodes.items() if name not in draft.offline}
     own = {name for name, fields in online.items() if fields.get("sink")}
     named = {_find(draft, node_id(name, "--sink")) for name in names}

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from agent.errors import InputError
-from agent.table import MAX_ID_LENGTH
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
+from agent.model.table import MAX_ID_LENGTH
 from coordinator.topology.model import UNPRINTABLE
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0"), True) | dict.fromkeys(

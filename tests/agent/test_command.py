@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from agent import keys
+from agent.common import keys
 from tests.live import QUICK, Site, eventually, free_port
 
 
@@ -69,5 +69,5 @@ def test_bad_input_is_one_line_and_exit_2(site):
 def test_an_agent_loads_no_heavy_library():
     script = "import sys, agent.__main__; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "agent.daemon" in loaded
+    assert "agent.runtime.daemon" in loaded
     assert not {"coordinator", "networkx", "numpy", "aiohttp", "rich", "yaml"} & set(loaded)

@@ -17,18 +17,18 @@ import typing
 import atheris
 
 with atheris.instrument_imports(include=["agent"]):
-    from agent.protocol import auth, wire
+    from agent.model.table import Lane, Neighbour, Settings, Table
+    from agent.protocol.link import FIELDS, Statement
     from agent.protocol.node import Node
-    from agent.protocol.state import FIELDS, State
+    from agent.protocol.plc.message import Message, well_formed
+    from agent.protocol.session import auth, wire
+    from agent.protocol.session.wire import MAC_BYTES, NONCE_BYTES, Kind, Packet
     from agent.protocol.tuning import Tuning
-    from agent.protocol.wire import MAC_BYTES, NONCE_BYTES, Kind, Packet
-    from agent.solver.message import Message, well_formed
-    from agent.table import Lane, Neighbour, Settings, Table
 
 KEY = bytes(range(32))
 MAX_STEPS = 60
 MAX_POLLS_AT_ONCE = 100
-TYPES = typing.get_type_hints(State)
+TYPES = typing.get_type_hints(Statement)
 TABLES = [
     Table(
         id="node",

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from agent.errors import InputError
-from agent.validation import within
+from agent.common.errors import InputError
+from agent.common.validation import within
 from coordinator.cli.options import add_topology_arguments
 from coordinator.testbed.base import Options
 from coordinator.testbed.choice import TESTBEDS

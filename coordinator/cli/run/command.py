@@ -11,8 +11,8 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
-from agent import loop
-from agent.errors import FairhopError
+from agent.common import loop
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify
 from coordinator.cli.options import topology_from
 from coordinator.cli.run import report

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 
-from coordinator.view import Progress
+from coordinator.convergence import Progress
 
 REDRAW_S = 0.1
 BAR = 20

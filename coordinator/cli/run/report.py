@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from agent.validation import show
+from agent.common.validation import show
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure
 from coordinator.cli.columns import aligned

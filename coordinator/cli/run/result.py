@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from agent.report import Counters
+from agent.model.report import Counters
 from coordinator.testbed.scenario import Step
 from coordinator.testbed.snapshot import Snapshot
 

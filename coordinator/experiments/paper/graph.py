@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from agent.errors import InputError
-from agent.solver.plc import Plc, convolve
+from agent.common.errors import InputError
 from coordinator.analysis.metrics import penalty
+from coordinator.experiments.paper.plc import Plc, convolve
 from coordinator.topology.flows import Hop, lanes_of
-from coordinator.topology.model import Node, Topology
+from coordinator.topology.model import NodeSpec, Topology
 
 
-class Vertex(NamedTuple):
+class Site(NamedTuple):
     rate: int
     penalty: Plc | None  # None on a sink
 
@@ -21,7 +21,7 @@ class Edge(NamedTuple):
 
 
 class Graph(NamedTuple):
-    vertices: list[Vertex]
+    vertices: list[Site]
     edges: list[Edge]
     hops: list[Hop]  # what the first edges stand for; any others join the halves of a node
 
@@ -49,19 +49,19 @@ def graph_of(topology: Topology, *, split: bool = False) -> Graph:
     most = {node.id: 0 for node in topology.nodes}  # that its links let a node send
     for (source, _), cost in costs.items():
         most[source] += cost.end
-    vertices: list[Vertex] = []
+    vertices: list[Site] = []
     joints, entries, exits = [], {}, {}
     penalties = _Penalties(topology)
     for node in topology.nodes:
         entries[node.id] = len(vertices)
         if node.sink:
-            vertices.append(Vertex(0, None))
+            vertices.append(Site(0, None))
         elif split:
             free = Plc(0, [0.0] * total)
             joints.append(Edge(len(vertices), len(vertices) + 1, penalties.of(node, total)))
-            vertices += Vertex(node.rate, free), Vertex(0, free)
+            vertices += Site(node.rate, free), Site(0, free)
         else:
-            vertices.append(Vertex(node.rate, penalties.of(node, most[node.id])))
+            vertices.append(Site(node.rate, penalties.of(node, most[node.id])))
         exits[node.id] = len(vertices) - 1
     edges = [Edge(exits[a], entries[b], cost) for (a, b), cost in costs.items()]
     return Graph(vertices, edges + joints, list(costs))
@@ -74,7 +74,7 @@ class _Penalties:
         self._topology = topology
         self._known: dict[object, list[float]] = {}
 
-    def of(self, node: Node, most: int) -> Plc:
+    def of(self, node: NodeSpec, most: int) -> Plc:
         slopes = self._known.setdefault((node.weight, node.alpha, node.slopes), [])
         for load in range(len(slopes), most):
             slope = self._topology.w * penalty(self._topology, node, load, load + 1)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view as windows
 from numpy.typing import NDArray
 
-from agent.solver.plc import Plc
 from coordinator.experiments.paper.graph import Graph
+from coordinator.experiments.paper.plc import Plc
 from coordinator.topology.flows import Flows
 
 Rows = NDArray[np.float64]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgpack
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.analysis.central import solve
 from coordinator.analysis.metrics import measure
 from coordinator.experiments.paper.graph import Graph, graph_of

@@ -19,7 +19,7 @@ from coordinator.experiments.paper.trial import (
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class Means:
     """Means over the trials of Algorithm 1 at w = 0.5, against the same at w = 0."""
 
     share: float
@@ -64,7 +64,7 @@ class Splitting:
 @dataclass(frozen=True, slots=True)
 class Summary:
     trials: int
-    rows: list[Row]
+    rows: list[Means]
     rounds: list[Rounds]
     node_splitting: list[Splitting]
 
@@ -82,7 +82,7 @@ def summarise(trials: Sequence[Trial]) -> Summary:
     )
 
 
-def _row(trials: Sequence[Trial], share: float, alpha: float) -> Row | None:
+def _row(trials: Sequence[Trial], share: float, alpha: float) -> Means | None:
     cheapest, balanced = Setting(ALGORITHM_1, share, None), Setting(ALGORITHM_1, share, alpha)
     pairs = [
         (trial[cheapest].metrics, trial[balanced].metrics)
@@ -96,7 +96,7 @@ def _row(trials: Sequence[Trial], share: float, alpha: float) -> Row | None:
         return [fmean(map(figure, before, after)) for before, after in pairs]
 
     reductions, increases = by_trial(load_reduction), by_trial(cost_increase)
-    return Row(
+    return Means(
         share=share,
         alpha=alpha,
         trials=len(pairs),

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify
 from coordinator.analysis.metrics import Metrics, measure
 from coordinator.experiments.paper.rounds import MAX_ROUNDS, Run, draw, run_min_sum
 from coordinator.testbed.base import Options
-from coordinator.testbed.simulation import BASE_DELAY_S, Simulation
+from coordinator.testbed.sim.simulation import BASE_DELAY_S, Simulation
 from coordinator.topology.model import Topology
 
 SHARES = (0.1, 0.3, 0.5, 1.0)
@@ -24,12 +24,12 @@ class Setting(NamedTuple):
     alpha: float | None  # None is minimum cost, at w = 0
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     rounds: int  # with the draw's own sources
     metrics: list[Metrics]  # for each set of sources
 
 
-Trial = dict[Setting, Outcome]  # without the settings that did not settle
+Trial = dict[Setting, Solved]  # without the settings that did not settle
 
 SETTINGS = (
     *(Setting(ALGORITHM_1, share, alpha) for share in SHARES for alpha in (None, *ALPHAS)),
@@ -52,7 +52,7 @@ def trial(seed: int) -> Trial:
         rounds = [run.rounds for _, run in runs if run.rounds]
         if len(rounds) == len(runs):
             metrics = [measure(variant, run.flows) for variant, run in runs]
-            outcomes[setting] = Outcome(rounds[0], metrics)
+            outcomes[setting] = Solved(rounds[0], metrics)
     return outcomes
 
 

@@ -8,7 +8,7 @@ daemon says otherwise.
 from collections.abc import Iterator
 from ipaddress import IPv4Network, IPv6Network
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.testbed.netns.namespace import Namespace, missing
 from coordinator.topology.model import Topology
 

@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 
 _CLONE_NEWNET = 0x40000000
 _CAPABILITIES = 1 << 21 | 1 << 12  # CAP_SYS_ADMIN and CAP_NET_ADMIN

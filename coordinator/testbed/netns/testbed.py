@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from agent.address import COORDINATOR_PORT
-from agent.errors import InputError
+from agent.common.address import COORDINATOR_PORT
+from agent.common.errors import InputError
 from coordinator.testbed.base import Options
 from coordinator.testbed.netns import namespace
 from coordinator.testbed.netns.mesh import Mesh

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology import documents
 from coordinator.topology.draft import Draft
 from coordinator.topology.values import Record

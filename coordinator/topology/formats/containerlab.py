@@ -1,7 +1,7 @@
 """containerlab's topology files. Only names and wiring are read."""
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.draft import Draft
 from coordinator.topology.values import Record, node_id
 

@@ -5,11 +5,11 @@ import re
 from collections import Counter
 from itertools import chain, islice
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology.attributes import COST, SOURCE, TARGET
 from coordinator.topology.draft import Draft
-from coordinator.topology.formats import k7, tables
-from coordinator.topology.formats.tables import NUMBER, Row, Table
+from coordinator.topology.formats import k7, sheets
+from coordinator.topology.formats.sheets import NUMBER, Sheet, SheetRow
 from coordinator.topology.model import check_size
 from coordinator.topology.values import Record
 
@@ -26,7 +26,7 @@ _OTHER_HEADERS = (["u", "v"], ["start", "end"], ["tail", "head"])
 
 
 def read(text: str, draft: Draft) -> None:
-    table = tables.find_table(text, lambda columns: bool(_ends(columns)), draft.notes)
+    table = sheets.find_table(text, lambda columns: bool(_ends(columns)), draft.notes)
     if table is None:
         table = _without_header(text, draft)
     for old, new in _ends(table.columns).items():
@@ -34,7 +34,7 @@ def read(text: str, draft: Draft) -> None:
     if "pdr" in table.columns and "cost" not in table.columns:
         return k7.read_rows(table, draft)
     check_size(0, sum(1 for _ in _ROW.finditer(text)) - 1)  # at once, not a million rows later
-    for record in tables.records(table):
+    for record in sheets.records(table):
         _unpack_attributes(record)
         kind = record.text("type").lower()  # Gephi's column
         draft.add_link(record, {"directed": True, "undirected": False}.get(kind))
@@ -51,9 +51,9 @@ def _ends(columns: list[str]) -> dict[str, str]:
     return {}
 
 
-def _without_header(text: str, draft: Draft) -> Table:
+def _without_header(text: str, draft: Draft) -> Sheet:
     separator = _separator(text)
-    rows = tables.without_comments(tables.split(text, separator), draft.notes)
+    rows = sheets.without_comments(sheets.split(text, separator), draft.notes)
     sample = list(islice(rows, 1000))
     if not sample or all(len(row.cells) < 2 for row in sample):
         raise InputError("it is in no known format, and no line names the two ends of a link")
@@ -63,8 +63,8 @@ def _without_header(text: str, draft: Draft) -> Table:
         header = sample.pop(0)
         draft.notes.count("rows above the links skipped", f"line {header.line}")
     if header and len(header.cells) == width:
-        columns = _BY_POSITION[:2] + tables.headings(header)[2:]
-        if {*tables.headings(header)[:2]} & {*COST, "capacity"} or {*columns[2:]} & {*columns[:2]}:
+        columns = _BY_POSITION[:2] + sheets.headings(header)[2:]
+        if {*sheets.headings(header)[:2]} & {*COST, "capacity"} or {*columns[2:]} & {*columns[:2]}:
             raise InputError(f"line {header.line}: the header must name both source and target")
         draft.notes.say("the first two columns are read as source and target")
     elif width > len(_BY_POSITION):
@@ -75,15 +75,15 @@ def _without_header(text: str, draft: Draft) -> Table:
     else:
         columns = _BY_POSITION[: max(len(row.cells) for row in sample)]
         draft.notes.say(f"there is no header, so the columns are read as {', '.join(columns)}")
-    return tables.table(list(columns), chain(sample, rows), separator, draft.notes)
+    return sheets.table(list(columns), chain(sample, rows), separator, draft.notes)
 
 
 def _separator(text: str) -> str:
-    rows = [row.cells for row in tables.first_rows(text, " ") if not row.is_comment]
+    rows = [row.cells for row in sheets.first_rows(text, " ") if not row.is_comment]
     if all(map(_is_plain, rows)):
         return " "  # blanks of any kind and number, and any comma is a decimal one
-    for separator in tables.SEPARATORS:
-        rows = [row.cells for row in tables.first_rows(text, separator) if not row.is_comment]
+    for separator in sheets.SEPARATORS:
+        rows = [row.cells for row in sheets.first_rows(text, separator) if not row.is_comment]
         if sum(len(cells) > 1 for cells in rows) * 2 >= len(rows):
             return separator
     return " "
@@ -95,7 +95,7 @@ def _is_plain(words: list[str]) -> bool:
     return names and all(map(NUMBER.fullmatch, words[2:]))
 
 
-def _is_heading(rows: list[Row], width: int) -> bool:
+def _is_heading(rows: list[SheetRow], width: int) -> bool:
     """Whether the first row is unlike the rest, and names no node of theirs."""
     first, rest = rows[0].cells, [row.cells for row in rows[1:]]
     if not rest or any(name in cells[:2] for cells in rest for name in first[:2]):

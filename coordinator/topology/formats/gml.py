@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.draft import Draft
 from coordinator.topology.values import Record, node_id
 

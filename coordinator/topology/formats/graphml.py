@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.draft import Draft
 from coordinator.topology.model import check_size
 from coordinator.topology.values import Record

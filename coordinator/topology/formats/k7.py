@@ -3,24 +3,24 @@
 import math
 from collections import defaultdict
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology.draft import Draft
-from coordinator.topology.formats import tables
+from coordinator.topology.formats import sheets
 from coordinator.topology.model import check_size
 from coordinator.topology.values import Record
 
 
 def read(text: str, draft: Draft) -> None:
     rows = text[text.index("\n", text.index("{")) :]
-    table = tables.find_table(rows, lambda names: {"src", "dst", "pdr"} <= {*names}, draft.notes)
+    table = sheets.find_table(rows, lambda names: {"src", "dst", "pdr"} <= {*names}, draft.notes)
     if table is None:
         raise InputError("a k7 trace needs the columns src, dst and pdr")
     read_rows(table, draft, directed=True)
 
 
-def read_rows(table: tables.Table, draft: Draft, directed: bool | None = None) -> None:
+def read_rows(table: sheets.Sheet, draft: Draft, directed: bool | None = None) -> None:
     measured: dict[tuple[str, str], list[float]] = defaultdict(list)
-    for row in tables.records(table):
+    for row in sheets.records(table):
         if not (row.first("src", "source") and row.first("dst", "target") and row.first("pdr")):
             draft.notes.count("rows without both ends and a pdr, skipped", row.place)
         elif 0 <= (pdr := row.number("pdr")) <= 100:

@@ -2,7 +2,7 @@
 
 import math
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats.olsr import BROKEN_ETX
 from coordinator.topology.values import Record, node_id

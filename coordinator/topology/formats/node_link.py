@@ -8,11 +8,11 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
-from agent.errors import InputError
-from agent.validation import likely, show
+from agent.common.errors import InputError
+from agent.common.validation import likely, show
 from coordinator.topology.attributes import LINK_KEYS, NODE_KEYS, SOURCE, TARGET
 from coordinator.topology.draft import Draft
-from coordinator.topology.model import Link, Node, check_size
+from coordinator.topology.model import LinkSpec, NodeSpec, check_size
 from coordinator.topology.native import check_version
 from coordinator.topology.values import Record
 
@@ -100,8 +100,8 @@ def _strange_keys(
     groups: list[tuple[list[Record], Collection[str], tuple[str, ...]]] = [
         ([document], _TOP_KEYS, _TOP_KEYS),
         ([graph], _GRAPH_KEYS, _GRAPH_KEYS),
-        (nodes, NODE_KEYS, tuple(Node.model_fields)),
-        (links, LINK_KEYS, tuple(Link.model_fields)),
+        (nodes, NODE_KEYS, tuple(NodeSpec.model_fields)),
+        (links, LINK_KEYS, tuple(LinkSpec.model_fields)),
     ]
     for records, known, native in groups:
         for record in records:

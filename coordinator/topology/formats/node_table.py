@@ -1,21 +1,21 @@
 """A table of nodes and their attributes, to go with the links of another file."""
 
-from agent.errors import InputError
-from agent.validation import show
+from agent.common.errors import InputError
+from agent.common.validation import show
 from coordinator.topology.attributes import NODE_KEYS
 from coordinator.topology.draft import Draft
-from coordinator.topology.formats import tables
+from coordinator.topology.formats import sheets
 
 _ID = ("id", "node", "node_id", "name", "label")
 
 
 def read(text: str, draft: Draft) -> None:
-    table = tables.find_table(text, _is_header, draft.notes)
+    table = sheets.find_table(text, _is_header, draft.notes)
     if table is None:
         raise InputError("a node table needs a header with a column named id and at least one more")
     key = next(key for key in _ID if key in table.columns)
     seen = set()
-    for record in tables.records(table):
+    for record in sheets.records(table):
         name = record.name(key)
         del record.values[key]
         if name not in draft.ends and name not in draft.nodes:

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology.draft import Draft
 from coordinator.topology.values import Record, node_id
 

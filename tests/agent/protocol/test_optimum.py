@@ -8,7 +8,7 @@ from coordinator.analysis.central import verify
 from coordinator.experiments.chaos import chaos, trial
 from coordinator.topology import generate
 from coordinator.topology.change import Change, apply
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests.networks import diamond, network, settled
 
 
@@ -64,12 +64,12 @@ def test_an_island_says_so_and_carries_nothing():
 
 
 def test_parallel_links_fill_cheapest_first():
-    nodes = (Node(id="a", rate=5), Node(id="b"), Node(id="gw", sink=True))
+    nodes = (NodeSpec(id="a", rate=5), NodeSpec(id="b"), NodeSpec(id="gw", sink=True))
     links = (
-        Link(source="a", target="gw", cost=9),
-        Link(source="a", target="gw", cost=1, capacity=2),
-        Link(source="a", target="b", cost=2, capacity=1),
-        Link(source="b", target="gw", cost=2),
+        LinkSpec(source="a", target="gw", cost=9),
+        LinkSpec(source="a", target="gw", cost=1, capacity=2),
+        LinkSpec(source="a", target="b", cost=2, capacity=1),
+        LinkSpec(source="b", target="gw", cost=2),
     )
     assert settled(Topology(w=0, nodes=nodes, links=links)).nodes["a"].flows == {"gw": 4, "b": 1}
 
@@ -121,14 +121,14 @@ def test_a_network_of_several_basins_settles_without_wandering_prices():
 def test_a_dense_network_with_large_rates_fills_its_last_links_exactly():
     rng, names = random.Random(0), [f"n{k}" for k in range(16)]
     links = [
-        Link(source=a, target=b, cost=rng.randint(1, 10_000), capacity=rng.randint(300, 1000))
+        LinkSpec(source=a, target=b, cost=rng.randint(1, 10_000), capacity=rng.randint(300, 1000))
         for a in names
         for b in rng.sample(names, 6)
         if a != b
     ]
-    links += [Link(source=name, target="gw", capacity=1000) for name in names[-3:]]
-    nodes = [Node(id=name, rate=1000 * (name in names[:3])) for name in names]
-    sim = settled(Topology(w=0, nodes=(*nodes, Node(id="gw", sink=True)), links=tuple(links)))
+    links += [LinkSpec(source=name, target="gw", capacity=1000) for name in names[-3:]]
+    nodes = [NodeSpec(id=name, rate=1000 * (name in names[:3])) for name in names]
+    sim = settled(Topology(w=0, nodes=(*nodes, NodeSpec(id="gw", sink=True)), links=tuple(links)))
     assert [sim.flows()[name, "gw"] for name in names[-3:]] == [1000] * 3
 
 

@@ -5,12 +5,12 @@ from itertools import permutations, product
 
 import pytest
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import minimum_cost, solve, verify, without
 from coordinator.analysis.metrics import measure
+from coordinator.convergence import Faults
 from coordinator.topology.generate import field, grid
-from coordinator.topology.model import Link, Node, Topology
-from coordinator.view import Faults
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
 
 
@@ -25,7 +25,7 @@ def library(request, monkeypatch):
 def tiny(seed):
     rng = random.Random(seed)
     nodes = [
-        Node(
+        NodeSpec(
             id=name,
             sink=name.startswith("gw"),
             rate=0 if name.startswith("gw") else rng.randint(0, most),
@@ -39,7 +39,9 @@ def tiny(seed):
     ]
     hops = [*permutations("abc", 2), *product("abc", ["gw0", "gw1"]), ("gw0", "gw1")]
     links = [
-        Link(source=a, target=b, cost=rng.choice([1, 1.5, 4]), capacity=rng.choice([None, 1, 2]))
+        LinkSpec(
+            source=a, target=b, cost=rng.choice([1, 1.5, 4]), capacity=rng.choice([None, 1, 2])
+        )
         for a, b in rng.choices(hops, k=6)
     ]
     return Topology(w=rng.choice([0, 0.3, 0.8, 1]), alpha=2, nodes=nodes, links=links)
@@ -83,16 +85,16 @@ def two_ways(rate, *, alpha=2, weight=1, cost=1):
     return Topology(
         alpha=alpha,
         nodes=[
-            Node(id="s", rate=rate, weight=0),
-            Node(id="a"),
-            Node(id="b", weight=weight),
-            Node(id="gw", sink=True),
+            NodeSpec(id="s", rate=rate, weight=0),
+            NodeSpec(id="a"),
+            NodeSpec(id="b", weight=weight),
+            NodeSpec(id="gw", sink=True),
         ],
         links=[
-            Link(source="s", target="a"),
-            Link(source="s", target="b", cost=cost),
-            Link(source="a", target="gw"),
-            Link(source="b", target="gw"),
+            LinkSpec(source="s", target="a"),
+            LinkSpec(source="s", target="b", cost=cost),
+            LinkSpec(source="a", target="gw"),
+            LinkSpec(source="b", target="gw"),
         ],
     )
 
@@ -110,7 +112,7 @@ def test_a_near_tie_is_decided(library):
 
 def test_one_very_dear_link_does_not_blur_the_cheap_ones(library):
     near = two_ways(3, cost=1 - 1e-6)
-    dear = Link(source="s", target="gw", cost=1e12)
+    dear = LinkSpec(source="s", target="gw", cost=1e12)
     assert solve(near.model_copy(update={"links": (*near.links, dear)})) == solve(near)
 
 

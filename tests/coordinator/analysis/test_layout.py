@@ -6,7 +6,7 @@ import pytest
 
 from coordinator.analysis.layout import positions
 from coordinator.topology.generate import grid, line, tree
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 
 def moved(topology, place):
@@ -22,12 +22,12 @@ def unplaced(topology):
 
 
 AWKWARD = {
-    "one node": Topology(nodes=[Node(id="gw", sink=True)], links=[]),
+    "one node": Topology(nodes=[NodeSpec(id="gw", sink=True)], links=[]),
     "a pair": unplaced(line(1)),
     "a line": unplaced(line(30)),
     "a star": unplaced(tree(60, children=60)),
     "islands": Topology(
-        nodes=[Node(id=name) for name in "abcdef"], links=[Link(source="a", target="b")]
+        nodes=[NodeSpec(id=name) for name in "abcdef"], links=[LinkSpec(source="a", target="b")]
     ),
     "one roof": moved(grid(5, 5), lambda i, node: (51.3, 12.4) if i else (0, 0)),
     "all at zero": moved(grid(4, 4), lambda i, node: (0, 0)),

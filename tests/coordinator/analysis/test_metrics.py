@@ -1,23 +1,23 @@
 import pytest
 
 from coordinator.analysis.metrics import cost_increase, load_reduction, measure, penalty
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 NETWORK = Topology(
     w=0.25,
     alpha=2,
     nodes=[
-        Node(id="a", rate=4),
-        Node(id="b", rate=1, weight=2, slopes=(1, 5)),
-        Node(id="idle"),
-        Node(id="gw", sink=True, weight=0.5, alpha=3),
+        NodeSpec(id="a", rate=4),
+        NodeSpec(id="b", rate=1, weight=2, slopes=(1, 5)),
+        NodeSpec(id="idle"),
+        NodeSpec(id="gw", sink=True, weight=0.5, alpha=3),
     ],
     links=[
-        Link(source="a", target="b", cost=7),
-        Link(source="a", target="b", cost=2, capacity=1),
-        Link(source="a", target="gw", cost=1),
-        Link(source="b", target="gw", cost=3),
-        Link(source="gw", target="a"),
+        LinkSpec(source="a", target="b", cost=7),
+        LinkSpec(source="a", target="b", cost=2, capacity=1),
+        LinkSpec(source="a", target="gw", cost=1),
+        LinkSpec(source="b", target="gw", cost=3),
+        LinkSpec(source="gw", target="a"),
     ],
 )
 FLOWS = {("a", "b"): 3, ("b", "gw"): 4}
@@ -51,4 +51,6 @@ def test_changes_are_shares_of_the_baseline():
 
 def test_one_more_unit_on_a_huge_load_keeps_its_digits():
     load = 10**11
-    assert penalty(NETWORK, Node(id="a"), load, load + 1) == pytest.approx(2 * load + 1, rel=1e-14)
+    assert penalty(NETWORK, NodeSpec(id="a"), load, load + 1) == pytest.approx(
+        2 * load + 1, rel=1e-14
+    )

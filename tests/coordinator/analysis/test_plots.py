@@ -1,11 +1,11 @@
 import pytest
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.analysis import canvas
 from coordinator.analysis.central import solve, without
 from coordinator.analysis.plots import plotter
+from coordinator.convergence import Faults
 from coordinator.topology.generate import grid
-from coordinator.view import Faults
 from tests import needs
 
 

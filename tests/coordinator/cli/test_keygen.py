@@ -1,4 +1,4 @@
-from agent import keys
+from agent.common import keys
 from coordinator.cli.main import main
 
 

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from agent import address
+from agent.common import address
 from coordinator.cli.main import main
 from tests.live import (
     BOTH_RELAYS,

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from coordinator.deploy.compose import compose_file, service_name, stack_file
 from coordinator.topology import load
-from coordinator.topology.model import Node, Topology
+from coordinator.topology.model import NodeSpec, Topology
 from tests.coordinator.deploy.engine import star
 
 CHECKOUT = Path(__file__).parents[3]
@@ -35,7 +35,7 @@ def test_the_committed_file_is_current(fairhop):
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(AWKWARD) | TEXT, min_size=1, max_size=12, unique=True), TEXT)
 def test_any_names_stay_text_and_get_services_of_their_own(names, path):
-    topology = Topology(nodes=tuple(Node(id=name) for name in names), links=())
+    topology = Topology(nodes=tuple(NodeSpec(id=name) for name in names), links=())
     for text in compose_file(topology, path, None), stack_file(topology, path):
         services = yaml.safe_load(text)["services"]
         assert list(services) == ["coordinator", *map(service_name, names)]

@@ -12,8 +12,8 @@ import pytest
 import yaml
 
 from coordinator.analysis.central import verify, without
+from coordinator.convergence import Faults
 from coordinator.topology import load
-from coordinator.view import Faults
 from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star

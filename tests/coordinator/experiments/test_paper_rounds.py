@@ -2,15 +2,15 @@ import random
 
 import pytest
 
-from agent.errors import InputError
-from agent.solver.reference import Port, estimate, update
+from agent.common.errors import InputError
 from coordinator.analysis.central import solve, verify
 from coordinator.analysis.metrics import measure
 from coordinator.experiments.paper.graph import graph_of
 from coordinator.experiments.paper.minsum import MinSum
+from coordinator.experiments.paper.reference import Port, estimate, update
 from coordinator.experiments.paper.rounds import draw, effort, run_min_sum
 from coordinator.topology.generate import field, grid, line
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 
 def varied(seed):
@@ -21,7 +21,7 @@ def varied(seed):
         nodes = [
             node
             if node.sink
-            else Node(
+            else NodeSpec(
                 id=node.id,
                 rate=rng.randint(0, 3),
                 weight=rng.choice([None, 0, 3]),
@@ -31,7 +31,7 @@ def varied(seed):
             for node in base.nodes
         ]
         links = [
-            Link(
+            LinkSpec(
                 source=link.source,
                 target=link.target,
                 cost=rng.choice([1, link.cost]),
@@ -108,10 +108,10 @@ def test_effort_counts_a_datagram_for_each_neighbour_in_each_round():
 
 
 def test_what_the_paper_does_not_model_is_refused():
-    link = Link(source="a", target="gw")
+    link = LinkSpec(source="a", target="gw")
     for a, gw, cause in (
-        (Node(id="a", rate=2, capacity=1), Node(id="gw", sink=True), "delivered"),
-        (Node(id="a", rate=2), Node(id="gw", sink=True, weight=1), "weigh"),
+        (NodeSpec(id="a", rate=2, capacity=1), NodeSpec(id="gw", sink=True), "delivered"),
+        (NodeSpec(id="a", rate=2), NodeSpec(id="gw", sink=True, weight=1), "weigh"),
     ):
         with pytest.raises(InputError, match=cause):
             run_min_sum(Topology(nodes=[a, gw], links=[link]))

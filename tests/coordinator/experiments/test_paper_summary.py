@@ -6,8 +6,8 @@ from coordinator.experiments.paper.summary import summarise
 from coordinator.experiments.paper.trial import (
     ALGORITHM_1,
     NODE_SPLITTING,
-    Outcome,
     Setting,
+    Solved,
     source_sets,
 )
 
@@ -16,7 +16,7 @@ SPLIT = Setting(NODE_SPLITTING, 0.3, 2)
 
 
 def outcome(rounds, *figures):
-    return Outcome(rounds, [Metrics({}, {}, 0, 0, cost, load, 1 / load) for load, cost in figures])
+    return Solved(rounds, [Metrics({}, {}, 0, 0, cost, load, 1 / load) for load, cost in figures])
 
 
 def test_means_are_over_the_trials_that_settled_and_the_rest_are_counted():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from agent.protocol.routes import Routes
 from coordinator.cli.main import main
 from coordinator.experiments.chaos import chaos

@@ -10,8 +10,8 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent import keys
-from agent.errors import FairhopError, InputError
+from agent.common import keys
+from agent.common.errors import FairhopError, InputError
 from coordinator.server import signing
 from coordinator.server.client import Client
 from coordinator.server.state import Store

@@ -5,10 +5,10 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from agent import address, keys
-from agent.errors import FairhopError, InputError
-from agent.uplink.channel import Channel
-from agent.uplink.messages import Join
+from agent.common import address, keys
+from agent.common.errors import FairhopError, InputError
+from agent.runtime.uplink.messages import Join
+from agent.runtime.uplink.stream import Stream
 from coordinator.server import bootstrap, overview, registry
 from coordinator.topology import load
 from tests.live import BOTH_RELAYS, ONLY_C, QUICK, Network, diamond, until
@@ -27,7 +27,7 @@ async def recorded_join(network, reader, writer):
     """Join as `a`, and return the greeting and the frame as they went over the wire."""
     written, write = [], writer.write
     writer.write = lambda data: (written.append(data), write(data))
-    channel = Channel(reader, writer, network.keyring)
+    channel = Stream(reader, writer, network.keyring)
     await channel.greet(as_agent=True)
     channel.send(Join(id="a", address="127.0.0.1:9"))
     assert (await channel.receive()).table.id == "a"
@@ -182,7 +182,7 @@ async def test_a_hung_agent_is_found_out_although_its_connection_stays(monkeypat
 
 
 async def test_an_idle_agent_sends_only_its_counters(monkeypatch):
-    monkeypatch.setattr("agent.daemon.PULSE_S", 0.05)
+    monkeypatch.setattr("agent.runtime.daemon.PULSE_S", 0.05)
     async with Network() as network:
         await network.start_all()
         await network.settles_on(BOTH_RELAYS)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agent.errors import InputError
-from coordinator.server.state import State, Store, merge
+from agent.common.errors import InputError
+from coordinator.server.state import SavedState, Store, merge
 from coordinator.topology import load
 from coordinator.topology.change import Change, apply
 from tests.live import diamond
@@ -50,7 +50,7 @@ def test_live_changes_go_with_their_node_and_a_new_sink_has_no_rate():
 def test_a_file_edited_while_the_coordinator_was_down_is_merged_once(tmp_path):
     store = Store(tmp_path / "state.json")
     live = changed({"node": "b", "drained": True}, {"w": 0.1})
-    store.save(State.of(BASE).model_copy(update={"topology": live}))
+    store.save(SavedState.of(BASE).model_copy(update={"topology": live}))
     assert store.resume(BASE).topology == live
     drained = {"node": "b", "drained": True}
     assert store.resume(changed({"w": 0.9})).topology == changed(drained, {"w": 0.9})

@@ -6,11 +6,11 @@ import subprocess
 
 import pytest
 
-from agent.errors import FairhopError, InputError
+from agent.common.errors import FairhopError, InputError
+from coordinator.convergence import flows_of
 from coordinator.testbed.base import Options
 from coordinator.testbed.docker import DockerTestbed
 from coordinator.topology import generate, load
-from coordinator.view import flows_of
 from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star

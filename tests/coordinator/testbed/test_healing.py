@@ -7,8 +7,8 @@ from itertools import islice
 
 import pytest
 
-from agent.protocol import wire
-from agent.protocol.auth import sender_number
+from agent.protocol.session import wire
+from agent.protocol.session.auth import sender_number
 from coordinator.testbed.base import Options
 from coordinator.testbed.processes import Placement, ProcessTestbed
 from coordinator.testbed.snapshot import settled

@@ -7,7 +7,7 @@ from resource import RLIMIT_NOFILE, setrlimit
 
 import pytest
 
-from agent.errors import FairhopError
+from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify
 from coordinator.testbed.base import Options
 from coordinator.testbed.processes import Placement, ProcessTestbed

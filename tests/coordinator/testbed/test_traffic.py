@@ -11,6 +11,7 @@ import networkx as nx
 import pytest
 
 from coordinator.analysis.metrics import measure as metrics_of
+from coordinator.convergence import flows_of
 from coordinator.testbed.base import Options
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS
 from coordinator.testbed.netns.namespace import missing
@@ -19,8 +20,7 @@ from coordinator.testbed.processes import ProcessTestbed
 from coordinator.testbed.traffic import measure
 from coordinator.topology.change import Change, apply
 from coordinator.topology.generate import grid, line
-from coordinator.topology.model import Link, Node, Topology
-from coordinator.view import flows_of
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
 
 
@@ -30,11 +30,11 @@ def ladder(rungs=3, rate=6):
     pairs = [(a, b) for n, layer in enumerate(layers[1:]) for a in layers[n] for b in layer]
     return Topology(
         nodes=[
-            Node(id=name, sink=name == "gw", rate=rate * (name == "far"))
+            NodeSpec(id=name, sink=name == "gw", rate=rate * (name == "far"))
             for layer in layers
             for name in layer
         ],
-        links=[Link(source=a, target=b) for pair in pairs for a, b in (pair, pair[::-1])],
+        links=[LinkSpec(source=a, target=b) for pair in pairs for a, b in (pair, pair[::-1])],
     )
 
 
@@ -45,8 +45,8 @@ def fork():
         pairs += [(leaf[0], leaf), (leaf, "gw")]
     names = dict.fromkeys(name for pair in pairs for name in pair)
     return Topology(
-        nodes=[Node(id=name, sink=name == "gw", rate=8 * (name == "far")) for name in names],
-        links=[Link(source=a, target=b) for a, b in pairs],
+        nodes=[NodeSpec(id=name, sink=name == "gw", rate=8 * (name == "far")) for name in names],
+        links=[LinkSpec(source=a, target=b) for a, b in pairs],
     )
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology import load
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from agent.errors import InputError
-from agent.validation import validate
+from agent.common.errors import InputError
+from agent.common.validation import validate
 from coordinator.topology import generate
 from coordinator.topology.change import Change, apply
 

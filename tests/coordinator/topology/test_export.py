@@ -4,7 +4,7 @@ import json
 import networkx as nx
 import pytest
 
-from agent.errors import InputError
+from agent.common.errors import InputError
 from coordinator.topology import load
 from coordinator.topology.export import exporter
 

@@ -7,8 +7,8 @@ import networkx as nx
 import pytest
 import yaml
 
-from agent.errors import InputError
-from agent.table import MAX_DEGREE
+from agent.common.errors import InputError
+from agent.model.table import MAX_DEGREE
 from coordinator.topology import from_native, text, to_native
 from coordinator.topology.model import MAX_NODES
 from coordinator.topology.native import to_text

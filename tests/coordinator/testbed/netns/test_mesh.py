@@ -5,16 +5,16 @@ from pathlib import Path
 
 import pytest
 
-from agent.errors import FairhopError, InputError
+from agent.common.errors import FairhopError, InputError
 from coordinator.testbed.netns.mesh import MAX_NODES, Mesh
 from coordinator.topology.generate import line
-from coordinator.topology.model import Link, Node, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 A, B, C = "a b$(c)", 'x"; flush ruleset', "../z"  # none may reach `ip` or `nft`
 LINE = Topology(
-    nodes=(Node(id=A), Node(id=B), Node(id=C, sink=True)),
-    links=(Link(source=A, target=B), Link(source=B, target=C)),
+    nodes=(NodeSpec(id=A), NodeSpec(id=B), NodeSpec(id=C, sink=True)),
+    links=(LinkSpec(source=A, target=B), LinkSpec(source=B, target=C)),
 )
 
 
@@ -82,7 +82,7 @@ def test_the_kernel_loses_and_duplicates_at_the_given_rate(mesh, version, share)
 
 
 def test_wiring_again_adds_what_is_new(mesh):
-    nodes, links = (*LINE.nodes, Node(id="d")), (*LINE.links, Link(source="d", target=A))
+    nodes, links = (*LINE.nodes, NodeSpec(id="d")), (*LINE.links, LinkSpec(source="d", target=A))
     mesh.wire(Topology(nodes=nodes, links=links))
     assert arrivals(mesh, "d", A) == arrivals(mesh, A, B) == 1
 

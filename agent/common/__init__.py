@@ -1,0 +1,1 @@
+"""What both packages use: errors, validation, files, logs, keys, addresses and the event loop."""

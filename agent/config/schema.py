@@ -1,0 +1,98 @@
+"""How one node is run. Each field is a flag, an environment variable and a key of the TOML file."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from agent.common import address, logs
+from agent.common.errors import InputError
+from agent.config.forwarding import ForwardingConfig
+from agent.model.table import NodeId
+
+
+def _bindable(text: str) -> str:
+    address.parse(text, address.AGENT_PORT)
+    return text
+
+
+def _reachable(text: str) -> str:
+    address.parse_destinations(text)
+    return text
+
+
+def _assigned(text: str) -> str:
+    name, _, where = text.rpartition("=")
+    if not name:
+        raise InputError(f"{text[:80]!r} should read ID=HOST:PORT")
+    _reachable(where)
+    return text
+
+
+Seconds = Annotated[float, Field(ge=0.01, le=3600, allow_inf_nan=False)]
+Reachable = Annotated[str, AfterValidator(_reachable)]
+
+
+class Config(ForwardingConfig):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    id: NodeId = Field(description="the node's name; repeat to run many nodes in one process")
+    coordinator: Reachable | None = Field(
+        default=None,
+        description=f"where to join: HOST[:{address.COORDINATOR_PORT}]",
+    )
+    neighbours: Path | None = Field(
+        default=None, description="a neighbour table as TOML or JSON, instead of a coordinator"
+    )
+    state: Path | None = Field(
+        default=None, description="a folder in which to save the table, and to start from it"
+    )
+    key_file: Path | None = Field(default=None, description="the key from `fairhop keygen`")
+    insecure: bool = Field(default=False, description="listen beyond loopback without a key")
+    bind: Annotated[str, AfterValidator(_bindable)] | None = Field(
+        default=None,
+        description=f"where to listen: HOST[:{address.AGENT_PORT}], port 0 for a free one "
+        "(default: every address, or loopback without a key)",
+    )
+    advertise: tuple[Reachable, ...] = Field(
+        default=(),
+        max_length=16,
+        description="where neighbours reach this node: HOST[:PORT] "
+        "(default: the bound address, or the one that faces the coordinator)",
+    )
+    peer: tuple[Annotated[str, AfterValidator(_assigned)], ...] = Field(
+        default=(), description="ID=HOST[:PORT]: call this neighbour here, whatever it advertises"
+    )
+    interface: tuple[str, ...] = Field(
+        default=(), description="where to look for link-local neighbours (default: everywhere)"
+    )
+    hello: Seconds = Field(default=1.0, description="seconds between hellos")
+    measure_etx: bool = Field(default=False, description="measure link costs from lost hellos")
+    health_command: str | None = Field(
+        default=None, description="a shell command; while it fails, the node takes no units"
+    )
+    health_interval: Seconds = Field(
+        default=5.0, description="seconds between health checks, and the most that one may take"
+    )
+    status_file: Path | None = Field(
+        default=None, description="keep the node's latest report here, as JSON"
+    )
+    log_format: logs.Format = Field(default="text", description="how to write the log")
+    log_level: logs.Level = Field(default="info", description="the least that is logged")
+
+    @model_validator(mode="after")
+    def _has_a_table(self) -> Self:
+        if self.coordinator and self.neighbours:
+            raise ValueError("give --coordinator or --neighbours, not both")
+        if not (self.coordinator or self.neighbours or self.state):
+            raise ValueError("no source of neighbours; give --coordinator, --neighbours or --state")
+        return self
+
+    @property
+    def secured(self) -> bool:
+        return self.insecure or self.key_file is not None
+
+    @property
+    def endpoint(self) -> address.Endpoint:
+        default = address.EVERYWHERE if self.secured else "127.0.0.1"
+        return address.parse(self.bind or default, address.AGENT_PORT)

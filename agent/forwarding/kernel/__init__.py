@@ -1,0 +1,1 @@
+"""Forwarding by the Linux kernel, along routes that the agent installs."""

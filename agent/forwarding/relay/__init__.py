@@ -1,0 +1,1 @@
+"""Forwarding in user space, for applications that send UDP."""

@@ -1,0 +1,1 @@
+"""The authenticated data socket that both forwarders use."""

@@ -1,0 +1,1 @@
+"""Finding the optimal flows, proving them and keeping them so."""

@@ -1,1 +1,0 @@
-"""Pure arithmetic: cost functions and the min-sum update."""
