@@ -1,12 +1,16 @@
 """What neighbours tell each other.
 
-Each end of a link publishes one `Statement`. The other end always sees a whole past version of it,
-never a mix of two, and in the end sees the newest. Everything above the wire is built on that.
+Each end of a link publishes one `Statement`: `said` at that end, `heard` at the other. The other
+end always sees a whole past version of it, never a mix of two, and in the end sees the newest.
+Everything above the wire is built on that.
+
+A statement has one part for each stage of the protocol. Any stage may read any part, but only its
+owner writes `said`, and only the channel writes `heard`.
 """
 
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from agent.protocol.plc.costs import UNDELIVERED, Steps
 from agent.protocol.plc.message import Message
@@ -20,10 +24,13 @@ MAX_TRAIL_TAGS = 40
 MAX_PRICE = UNDELIVERED << 4
 MAX_HOPS = 1 << 24
 
-# The price of one more unit from a vertex, the length of its path, and tags of vertices on it.
-Label: TypeAlias = tuple[int, int, bytes]
-# The serial of the probe that is answered, and the units pushed.
-Verdict: TypeAlias = tuple[int, int]
+
+class Label(NamedTuple):
+    """The best known way for one more unit, from a vertex to an exit."""
+
+    price: int
+    hops: int
+    trail: bytes  # tags of the vertices on the way, the nearest last
 
 
 class Probe(NamedTuple):
@@ -38,42 +45,91 @@ class Probe(NamedTuple):
     limit: int
 
 
-@dataclass(slots=True)
-class Statement:
-    """The order of the fields is part of the wire format."""
+class Verdict(NamedTuple):
+    serial: int  # of the probe that is answered
+    units: int
 
-    # Min-sum: see negotiation.py.
+
+@dataclass(slots=True)
+class MinSumPart:
+    """Owned by optimiser/negotiation.py."""
+
     round: int = 0
     offer: Message | None = None  # about my link to you
     bid: Message | None = None  # about your link to me
     calm: int = 0  # all links within so many hops of me agree
     scale: int = 1  # bit length of the highest rate I have heard of
-    # Prices: see prices.py.
+
+
+@dataclass(slots=True)
+class PricePart:
+    """Owned by optimiser/prices.py."""
+
     ahead: Label | None = None  # for one more unit from you
     back: Label | None = None  # for one unit less to you
-    # A link's flow is the sum of two counters, so that either end can change it.
-    sent: int = 0
-    taken: int = 0
-    # Pushes: see pushes.py.
+
+
+@dataclass(slots=True)
+class FlowPart:
+    """Owned by optimiser/ledger.py. A flow is a sum of two, so that either end can change it."""
+
+    sent: int = 0  # towards the flow from me to you
+    taken: int = 0  # towards the flow from you to me
+
+
+@dataclass(slots=True)
+class PushPart:
+    """Owned by optimiser/pushes.py."""
+
     probe_ahead: Probe | None = None
     probe_back: Probe | None = None
     verdict_ahead: Verdict | None = None
     verdict_back: Verdict | None = None
-    # Routes: see routes.py.
+
+
+@dataclass(slots=True)
+class RoutePart:
+    """Owned by routes.py."""
+
     rank: int = NO_ROUTE
     raises: int = 0  # how often my rank went up
     accepted: int = 0  # the last of your raises that I have taken into account
     closed: bool = False  # send me nothing
     released: bool = False  # you are closed, and I no longer route through you
+
+
+@dataclass(slots=True)
+class SessionPart:
+    """Owned by session/adjacency.py."""
+
     quality: int = 100  # percent of your datagrams that reach me
 
 
-FIELDS = tuple(f.name for f in fields(Statement))
-values_of = attrgetter(*FIELDS)
+@dataclass(slots=True)
+class Statement:
+    """The order of the parts, and of their fields, is part of the wire format."""
+
+    minsum: MinSumPart = field(default_factory=MinSumPart)
+    prices: PricePart = field(default_factory=PricePart)
+    flows: FlowPart = field(default_factory=FlowPart)
+    pushes: PushPart = field(default_factory=PushPart)
+    routes: RoutePart = field(default_factory=RoutePart)
+    session: SessionPart = field(default_factory=SessionPart)
+
+
+# The part that holds each field, in the order of the bits of a datagram's mask.
+PART_OF = {
+    member.name: part.name
+    for part in fields(Statement)
+    for member in fields(getattr(Statement(), part.name))
+}
+FIELDS = tuple(PART_OF)
+values_of = attrgetter(*(f"{part}.{name}" for name, part in PART_OF.items()))
 
 
 def mask_of(*names: str) -> int:
-    return sum(1 << FIELDS.index(name) for name in names)
+    """The bits of these fields, or of all fields of these parts."""
+    return sum(1 << bit for bit, name in enumerate(FIELDS) if {name, PART_OF[name]} & {*names})
 
 
 @dataclass(slots=True, eq=False)
@@ -88,14 +144,14 @@ class Link:
 
     @property
     def flow_out(self) -> int:
-        units = self.said.sent + self.heard.taken
+        units = self.said.flows.sent + self.heard.flows.taken
         return units if units > 0 else 0
 
     @property
     def flow_in(self) -> int:
-        units = self.heard.sent + self.said.taken
+        units = self.heard.flows.sent + self.said.flows.taken
         return units if units > 0 else 0
 
     @property
     def capacity(self) -> int:
-        return 0 if self.heard.closed else self.cost.capacity
+        return 0 if self.heard.routes.closed else self.cost.capacity

@@ -1,8 +1,9 @@
 """One node: datagrams and the time go in; datagrams, routes and the next deadline come out.
 
-Its parts, from the wire up: an `Adjacency` for each neighbour keeps a `Link` while it is up.
-`Negotiation` finds first flows; `Prices` and `Pushes` make them optimal and keep them so;
-`Routes` turns them into next hops that never loop.
+Its parts, from the wire up: an `Adjacency` for each neighbour keeps a `Link` while it is up. The
+`Optimiser` finds the best flows on those links, and `Routes` turns them into next hops that never
+loop. Datagrams only note *news*, a mask of the fields that changed; the node computes on its next
+poll, once for all of them.
 """
 
 import math
@@ -13,20 +14,17 @@ from hashlib import blake2s
 
 from agent.model.report import Counters, NeighbourReport, Phase, Report
 from agent.model.table import Table
-from agent.protocol.link import FINISHED, Link, Statement, mask_of, values_of
-from agent.protocol.optimiser.ledger import Ledger
-from agent.protocol.optimiser.negotiation import Negotiation
-from agent.protocol.optimiser.prices import Prices
-from agent.protocol.optimiser.pushes import Pushes
-from agent.protocol.plc.costs import SCALE, link_cost
+from agent.protocol.link import Link, Statement, mask_of, values_of
+from agent.protocol.optimiser.stages import Optimiser
+from agent.protocol.plc.costs import link_cost
 from agent.protocol.routes import Routes
 from agent.protocol.session import wire
 from agent.protocol.session.adjacency import Address, Adjacency, Datagram, Local
 from agent.protocol.session.auth import Keys, sender_number
 from agent.protocol.session.wire import BadDatagram
-from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, Tuning
+from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, PACE_RTTS, Tuning
 
-_ROUTE_NEWS = mask_of("rank", "raises", "accepted", "closed", "released")
+_ROUTE_NEWS = mask_of("routes")
 _FLOW_NEWS = ~mask_of("rank", "raises", "accepted", "released")
 _QUALITY_NEWS = mask_of("quality")
 _ROUND_NEWS = mask_of("round")
@@ -55,14 +53,10 @@ class Node:
         )
         self._adjacencies: dict[str, Adjacency] = {}
         self._by_number: dict[int, list[Adjacency]] = {}
-        self._ledger = Ledger(table.settings)
-        self._negotiation = Negotiation(self._ledger, rng)
-        self._prices = Prices(self._ledger, rng)
-        self._pushes = Pushes(self._ledger, self._prices, rng)
+        self._optimiser = Optimiser(table.settings, rng)
         self._routes = Routes(table.id, tuning)
         self._boot = rng.randbytes(8).hex()
         self._withdrawn = False
-        self._improving = False
         self._news = 0  # mask of the fields that changed since the last computation
         self._compute_after = now
         self._adopt_at = math.inf
@@ -74,7 +68,7 @@ class Node:
     def configure(self, table: Table, now: float) -> None:
         """Take a new table. Sessions and flows that it still allows are kept."""
         self.table = table
-        self._ledger.configure(table.settings)
+        self._optimiser.configure(table.settings)
         old, self._adjacencies, self._by_number = self._adjacencies, {}, {}
         for neighbour in table.neighbours:
             name = neighbour.id
@@ -127,11 +121,8 @@ class Node:
             self.dropped[error.args[0]] += 1
             return
         self._received += 1
-        channel = adjacency.channel
-        if channel and channel.link.said.quality != adjacency.delivery.percent:
-            channel.link.said.quality = adjacency.delivery.percent
-            news |= _QUALITY_NEWS
-        if news:
+        if news := news | adjacency.publish_quality():
+            self._optimiser.heard(news)
             self._note(news)
         if adjacency.deadline < self.deadline:
             self.deadline = adjacency.deadline
@@ -180,37 +171,41 @@ class Node:
     @property
     def relied_on(self) -> bool:
         """Whether a neighbour may still route through this node."""
-        return not all(link.heard.released for link in self._ledger.links)
+        return self._routes.relied_on
 
     @property
     def phase(self) -> Phase:
-        if not self._improving:
+        if not self._optimiser.improving:
             return "negotiating"
-        busy = self._news or self._adopt_at < math.inf or not self._pushes.idle
+        busy = self._news or self._adopt_at < math.inf or not self._optimiser.proven
         return "improving" if busy or not self._routes.steady else "settled"
 
     @property
     def flows(self) -> dict[str, int]:
-        """Units sent to each neighbour: while negotiating, the node's present choice."""
-        return {
-            link.name: units
-            for link in self._ledger.links
-            if (units := link.said.offer[0] if link.said.offer else link.flow_out)
-        }
+        return self._optimiser.flows
+
+    def check(self) -> None:
+        """Assert the invariants of every part. The simulator calls this after each poll."""
+        for adjacency in self._adjacencies.values():
+            if adjacency.channel:
+                adjacency.channel.check()
+        self._optimiser.check()
+        if not self._news:
+            self._routes.check()
 
     def report(self) -> Report:
-        ledger, inlet = self._ledger, self._prices.inlet
+        optimiser, settings = self._optimiser, self.table.settings
         return Report(
             id=self.table.id,
             boot=self._boot,
             revision=self.table.revision,
             phase=self.phase,
-            sink=ledger.sink,
+            sink=settings.sink,
             accepting=self.accepting,
-            rate=ledger.rate,
-            load=ledger.delivered if ledger.sink else ledger.outflow,
-            unrouted=max(0, ledger.excess - ledger.delivered),
-            price=inlet.price / SCALE if inlet.delivers else None,
+            rate=0 if settings.sink else settings.rate,
+            load=optimiser.load,
+            unrouted=optimiser.unrouted,
+            price=optimiser.price,
             routes=dict(self.routes),
             neighbours={name: self._describe(a) for name, a in self._adjacencies.items()},
             counters=self.counters(),
@@ -222,7 +217,7 @@ class Node:
             bytes=self._bytes,
             largest_datagram=self._largest,
             received=self._received,
-            pushes=self._pushes.completed,
+            pushes=self._optimiser.pushes,
             dropped=dict(self.dropped),
         )
 
@@ -240,13 +235,12 @@ class Node:
         )
 
     def _opened(self, link: Link) -> None:
-        link.said.round = self._negotiation.round
-        self._ledger.links.append(link)
+        self._optimiser.opened(link)
         self._routes.opened(link)
         self._note(_ALL_NEWS)
 
     def _ended(self, link: Link, mutual: bool, now: float) -> None:
-        self._ledger.links.remove(link)
+        self._optimiser.ended(link)
         self._routes.ended(link, mutual, now)
         # Not paced: the neighbour may already count on this node no longer routing through it.
         self._compute_after = min(self._compute_after, now)
@@ -261,55 +255,46 @@ class Node:
     def _compute_at(self) -> float:
         if self._news:
             return self._compute_after
-        return min(self._pushes.deadline, self._routes.deadline, self._adopt_at)
+        return min(self._optimiser.deadline, self._routes.deadline, self._adopt_at)
 
     def _compute(self, now: float) -> None:
         news, self._news = self._news, 0
         self.changes += 1
         rtts = [a.channel.rtt_s for a in self._adjacencies.values() if a.channel]
         rtt_s = sum(rtts) / len(rtts) if rtts else MIN_RTT_S
-        self._compute_after = now + min(0.45 * rtt_s, MAX_PACE_S)
+        self._compute_after = now + min(PACE_RTTS * rtt_s, MAX_PACE_S)
         if news & _QUALITY_NEWS and self._tuning.measure_etx:
             self._cost_links()
         if news == _ALL_NEWS:
-            for link in self._ledger.links:
-                link.said.closed = not self.accepting
-        if news & _FLOW_NEWS or now >= self._pushes.deadline:
+            self._routes.close(not self.accepting)
+        if news & _FLOW_NEWS or now >= self._optimiser.deadline:
             self._update_flows(now, rtt_s)
         if now >= self._adopt_at:
             self._adopt_at, self._routes.wanted = math.inf, self._wanted()
             news |= _ROUTE_NEWS
         if news & _ROUTE_NEWS or now >= self._routes.deadline:
-            self._routes.update(now, sink=self._ledger.sink)
+            self._routes.update(now, sink=self.table.settings.sink)
             routes = {link.name: weight for link, weight in self._routes.hops.items()}
             if routes != self.routes:
                 self.routes = routes
 
     def _update_flows(self, now: float, rtt_s: float) -> None:
-        if not self._improving:
-            if self._negotiation.round != FINISHED:
-                complete = all(a.state != "starting" for a in self._adjacencies.values())
-                self._negotiation.update(complete=complete)
-                if complete and self._negotiation.due:  # it is behind, and others wait for it
-                    self._news |= _ROUND_NEWS
-            # Until the neighbours have finished too, the inflow is not known.
-            rounds = {self._negotiation.round, *(link.heard.round for link in self._ledger.links)}
-            self._improving = rounds == {FINISHED}
-            if not self._improving:
-                return
-            for link in self._ledger.links:
-                link.said.offer = link.said.bid = None
-        self._pushes.update(now, rtt_s)
+        optimiser = self._optimiser
+        complete = optimiser.improving or all(
+            adjacency.state != "starting" for adjacency in self._adjacencies.values()
+        )
+        optimiser.update(now, rtt_s, complete=complete)
+        if optimiser.behind:
+            self._news |= _ROUND_NEWS
+        if not optimiser.improving:
+            return
         self._routes.prolong_grace(now)
         # Routes follow the flows once those have been still for a moment.
         stale = self._wanted() != self._routes.wanted
         self._adopt_at = now + ADOPT_WAIT_RTTS * rtt_s if stale else math.inf
 
     def _wanted(self) -> dict[Link, int]:
-        if self._ledger.outflow:
-            return {link: flow for link in self._ledger.links if (flow := link.flow_out)}
-        link = self._prices.cheapest_link(next(iter(self._routes.wanted), None))
-        return {link: 1} if link else {}
+        return self._optimiser.next_hops(next(iter(self._routes.wanted), None))
 
     def _cost_links(self) -> None:
         share = 1 - self.table.settings.w
@@ -332,7 +317,7 @@ class Node:
 
 
 def _etx(link: Link) -> float:
-    return 10_000 / (link.said.quality * link.heard.quality)
+    return 10_000 / (link.said.session.quality * link.heard.session.quality)
 
 
 def _digest(session: bytes | None, state: Statement) -> str:

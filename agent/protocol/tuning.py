@@ -9,13 +9,20 @@ MIN_ACK_DELAY_S = 0.010
 LOSSLESS_PATIENCE = 4
 # uvloop's clock has whole milliseconds, so shorter round trips cannot be measured.
 MIN_RTT_S = 0.002
-# A node computes at most twice a round trip; this bounds that pause on very slow links.
-MAX_PACE_S = 0.050
+PACE_RTTS = 0.45  # between computations: just under one link delay, in which news cannot return
+MAX_PACE_S = 0.050  # bounds that pause on very slow links
+MAX_BACKOFF = 8  # timeouts between repeats: a link that recovers must not wait long
+MAX_FLIGHTS = 16  # unacknowledged datagrams remembered; later ones are merged, which only resends
+REPLAY_WINDOW = 64  # counters: far more than a link reorders
+MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
 
 # Min-sum's pull, in units of local cost. A stronger one agrees sooner, on a worse flow.
 FIRST_PULL = 0.25
 PULL_GROWTH = 1.04  # a round
 MAX_PULL = 1.33
+IMMOVABLE_PULL = 1e4  # on a link whose other end has finished
+SPARE_GRAINS = 3  # that a message offers beyond its flow: more make it longer, and are rarely used
+RESOLUTION = 1 / 64  # of slopes, in units of local cost: most then take one byte
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
 SPRING = 1.5
 SPRING_DECAY = 0.98  # a round: it smears flow over links, which pushes must clear one by one
@@ -30,6 +37,9 @@ MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost dat
 
 UNDELIVERED_WAIT_RTTS = 3  # before moving units that will stay undelivered: a route may yet come
 ADOPT_WAIT_RTTS = 2  # flows rest this long before routes follow, which costs raises of rank
+FAILURES_BEFORE_RETAG = 12  # probes that keep failing may mean that two vertices drew the same tag
+RECENT_TAGS = 24  # that a full trail keeps without gaps: few improving cycles are longer
+RANK_STRIDE = 16  # between a first rank and the next hop's, so that most raises stop at one node
 
 # A link may time out this often in quick succession before it is held down.
 FREE_FLAPS = 2.5

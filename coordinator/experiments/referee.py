@@ -15,6 +15,7 @@ class Referee:
 
     def __init__(self, topology: Topology, options: Options) -> None:
         self.simulation = Simulation(topology, options)
+        self.simulation.audit = True
         self.simulation.on_routes = self._check_no_loop
 
     def expect_optimum(self, topology: Topology) -> None:

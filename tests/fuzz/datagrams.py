@@ -28,7 +28,8 @@ with atheris.instrument_imports(include=["agent"]):
 KEY = bytes(range(32))
 MAX_STEPS = 60
 MAX_POLLS_AT_ONCE = 100
-TYPES = typing.get_type_hints(Statement)
+PARTS = typing.get_type_hints(Statement).values()
+TYPES = {name: kind for part in PARTS for name, kind in typing.get_type_hints(part).items()}
 TABLES = [
     Table(
         id="node",

@@ -12,9 +12,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from agent.config.forwarding import endpoint
-
 from agent.common.address import local
+from agent.config.forwarding import endpoint
 from agent.forwarding.interface import Snapshot, Surroundings
 from agent.forwarding.meter import Meter
 from agent.forwarding.split import round_robin

@@ -3,6 +3,10 @@
 A node is two vertices. Units arrive at its *inlet*, cross the penalty to its *outlet*, and leave by
 a link. Units that stay at the inlet take the *exit*: a sink delivers them, any other node leaves
 them undelivered. So any flows are valid in which no node sends more than it has.
+
+Invariants:
+- Only the ledger changes this node's counters.
+- `inflow` and `outflow` are the sums of the links' flows.
 """
 
 from agent.model.table import Settings
@@ -30,8 +34,30 @@ class Ledger:
             and self.penalty.capacity == UNLIMITED
         )
 
-    def count(self) -> None:
-        """Add up the links' flows again."""
+    def add(self, link: Link) -> None:
+        self.links.append(link)
+
+    def remove(self, link: Link) -> None:
+        self.links.remove(link)
+        self.recount()
+
+    def send(self, link: Link, units: int) -> None:
+        """Send so many units more, or fewer if negative."""
+        self.outflow -= link.flow_out
+        link.said.flows.sent += units
+        self.outflow += link.flow_out
+
+    def take(self, link: Link, units: int) -> None:
+        """Take so many units more."""
+        self.inflow -= link.flow_in
+        link.said.flows.taken += units
+        self.inflow += link.flow_in
+
+    def lend(self, units: int) -> None:
+        self.on_loan += units
+
+    def recount(self) -> None:
+        """A neighbour has changed its counters."""
         self.inflow = self.outflow = 0
         for link in self.links:
             self.inflow += link.flow_in
@@ -72,11 +98,14 @@ class Ledger:
     def _reduce(self, link: Link, units: int) -> int:
         if units <= 0:
             return 0
-        link.said.sent -= units
-        self.outflow -= units
+        self.send(link, -units)
         return units
+
+    def check(self) -> None:
+        assert self.inflow == sum(link.flow_in for link in self.links)
+        assert self.outflow == sum(link.flow_out for link in self.links)
 
 
 def _last_unit_price(link: Link) -> int:
-    ahead = link.heard.ahead
-    return link.cost.slope(link.flow_out - 1) + (ahead[0] if ahead else UNDELIVERED)
+    ahead = link.heard.prices.ahead
+    return link.cost.slope(link.flow_out - 1) + (ahead.price if ahead else UNDELIVERED)

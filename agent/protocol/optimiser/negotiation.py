@@ -3,6 +3,18 @@
 There is no common clock. A node takes its next round when most neighbours have reached its present
 one, and stops when all links within a few hops agree. Whatever it has then is a valid start for the
 pushes, so nothing here decides whether the optimum comes, only how soon.
+
+Plain min-sum swings for ever between flows that tie, so each node makes its choices sticky:
+- The *pull* is a price on each unit by which a link's flow leaves an *anchor*: the node's last
+  choice on a link out, and the sender's on a link in. It grows with the rounds.
+- The *spring* is a price that grows with the distance from the last choice. It fades.
+- The *temper* is a random factor on both, so that no two neighbours pull equally hard.
+- The *grain* is the highest rate heard of, rounded down to a power of two: a typical step of flow.
+- A message reaches *spare* units beyond twice the node's choice, so that flow can grow.
+
+Invariants:
+- Every message said is well formed and convex.
+- A node that has finished has said so on every link, and never negotiates again.
 """
 
 import math
@@ -15,9 +27,7 @@ from agent.protocol.optimiser import sticky
 from agent.protocol.optimiser.ledger import Ledger
 from agent.protocol.optimiser.sticky import Side
 from agent.protocol.plc.costs import SCALE
-from agent.protocol.plc.message import Message
-
-_IMMOVABLE = 1e4  # the pull, in cost units, on a link whose other end has finished
+from agent.protocol.plc.message import Message, centre_of, convex, exponent_of, well_formed
 
 
 class Negotiation:
@@ -29,18 +39,39 @@ class Negotiation:
         self._calm = 0
         self.round = 0
 
+    def opened(self, link: Link) -> None:
+        link.said.minsum.round = self.round
+
+    def conclude(self) -> bool:
+        """Take the messages down if the neighbours have finished too: the inflow is then known."""
+        links = self._ledger.links
+        if self.round != FINISHED or any(link.heard.minsum.round != FINISHED for link in links):
+            return False
+        for link in links:
+            link.said.minsum.offer = link.said.minsum.bid = None
+        return True
+
+    def check(self) -> None:
+        for link in self._ledger.links:
+            said = link.said.minsum
+            assert (said.round == FINISHED) == (self.round == FINISHED)
+            for message in filter(None, (said.offer, said.bid)):
+                assert well_formed(message) and convex(message)
+
     def update(self, *, complete: bool) -> None:
         """Take a round if it is this node's turn. `complete`: no neighbour is still awaited."""
-        links = [link for link in self._ledger.links if link.heard.round != FINISHED]
+        links = [link for link in self._ledger.links if link.heard.minsum.round != FINISHED]
         if not links:
             if complete or self._ledger.links:
                 self._finish()
             return
         if not (complete and self.due):
             return
-        calm = 1 + min([link.heard.calm for link in links]) if all(map(_agrees, links)) else 0
+        calm = (
+            1 + min([link.heard.minsum.calm for link in links]) if all(map(_agrees, links)) else 0
+        )
         self._calm = min(calm, tuning.CALM_HOPS)
-        scales = [link.heard.scale for link in links]
+        scales = [link.heard.minsum.scale for link in links]
         self._scale = max(self._scale, self._ledger.rate.bit_length(), *scales)
         last = tuning.MIN_ROUNDS if self._calm == tuning.CALM_HOPS else tuning.MAX_ROUNDS
         if self.round >= last + tuning.ROUNDS_PER_DOUBLING * (self._scale - 1):
@@ -51,14 +82,16 @@ class Negotiation:
     @property
     def due(self) -> bool:
         """Whether the neighbours are far enough for this node's next round."""
-        links = [link for link in self._ledger.links if link.heard.round != FINISHED]
+        links = [link for link in self._ledger.links if link.heard.minsum.round != FINISHED]
         if self.round == FINISHED or not links:
             return False
         # Nobody runs ahead of a neighbour that still waits for its own neighbours to start.
-        slowest = min([link.heard.round for link in links])
+        slowest = min([link.heard.minsum.round for link in links])
         if slowest < max(self.round - tuning.MAX_LEAD_ROUNDS, min(self.round, 1)):
             return False
-        reached = [k.heard.round >= self.round for k in links if k.said.round <= self.round]
+        reached = [
+            k.heard.minsum.round >= self.round for k in links if k.said.minsum.round <= self.round
+        ]
         return not reached or 2 * sum(reached) > len(reached)  # of the links that do not rest
 
     def _step(self) -> None:
@@ -70,23 +103,27 @@ class Negotiation:
             spring = stiffness * self._cost_unit(grain) * (grain - 1) / grain**2
 
         def side(link: Link, heard: Message | None, said: Message | None, out: bool) -> Side:
-            cost, choice = link.cost if out else None, _centre(said)
-            if link.heard.round == FINISHED:
-                return Side(heard, _centre(heard), unit * grain * _IMMOVABLE, choice, 0.0, cost)
+            cost, choice = link.cost if out else None, centre_of(said)
+            if link.heard.minsum.round == FINISHED:
+                return Side(
+                    heard, centre_of(heard), unit * grain * tuning.IMMOVABLE_PULL, choice, 0.0, cost
+                )
             if out:
                 return Side(heard, choice, pull, choice, spring, cost)
             # The receiving end leans towards what the sender has chosen, which agrees sooner.
-            return Side(heard, _centre(heard), pull / 2, choice, spring, cost)
+            return Side(heard, centre_of(heard), pull / 2, choice, spring, cost)
 
-        inward = [link for link in ledger.links if link.heard.offer]
+        inward = [link for link in ledger.links if link.heard.minsum.offer]
         outward = [] if ledger.sink else list(filter(_negotiable, ledger.links))
         update = sticky.update(
-            [side(link, link.heard.offer, link.said.bid, False) for link in inward],
-            None if ledger.sink else [side(k, k.heard.bid, k.said.offer, True) for k in outward],
+            [side(link, link.heard.minsum.offer, link.said.minsum.bid, False) for link in inward],
+            None
+            if ledger.sink
+            else [side(k, k.heard.minsum.bid, k.said.minsum.offer, True) for k in outward],
             rate=ledger.rate,
             penalty=ledger.penalty,
-            spare=3 * grain,
-            resolution=unit / 64,
+            spare=tuning.SPARE_GRAINS * grain,
+            resolution=unit * tuning.RESOLUTION,
         )
         self.round += 1
         bids = dict(zip(inward, update.inward, strict=True))
@@ -95,10 +132,10 @@ class Negotiation:
             self._tell(link, bids.get(link), offers.get(link))
 
     def _tell(self, link: Link, bid: Message | None, offer: Message | None) -> None:
-        said, heard, holds_until = link.said, link.heard, self.round
+        said, heard, holds_until = link.said.minsum, link.heard.minsum, self.round
         if heard.round != FINISHED:
             messages = (bid, offer, said.bid, said.offer, heard.bid, heard.offer)
-            if self.round > tuning.REST_AFTER_ROUNDS and not any(map(_centre, messages)):
+            if self.round > tuning.REST_AFTER_ROUNDS and not any(map(centre_of, messages)):
                 if said.round >= self.round:
                     return
                 # Naming a later round keeps the neighbour from waiting while the link rests.
@@ -114,30 +151,32 @@ class Negotiation:
     def _cost_unit(self, grain: int) -> float:
         """The size of a difference in cost that matters here, for a step of `grain` units."""
         links, penalty = self._ledger.links, self._ledger.penalty
-        costs = [link.cost.pieces[0][0] for link in links if link.cost.capacity] or [0]
+        costs = [link.cost.lowest for link in links if link.cost.capacity] or [0]
         typical = min(statistics.median_low(costs), 2 * min(costs))
         bend = penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
         unit = max(penalty.slope(0) if self._ledger.sink else typical, bend)
         if unit > 2:
             return unit / SCALE
         # A node for which nothing costs anything borrows its neighbours' resolution.
-        return 2.0 ** max([link.heard.offer[2] for link in links if link.heard.offer], default=-20)
+        offers = filter(None, (link.heard.minsum.offer for link in links))
+        return 2.0 ** max(map(exponent_of, offers), default=-20)
 
     def _finish(self) -> None:
         """The sending end's choice becomes the flow. The last messages stay up for a while."""
         self.round = FINISHED
         for link in self._ledger.links:
-            link.said.round, link.said.sent = FINISHED, _centre(link.said.offer)
+            link.said.minsum.round = FINISHED
+            self._ledger.send(link, centre_of(link.said.minsum.offer))
 
 
 def _negotiable(link: Link) -> bool:
-    return link.capacity > 0 and (link.heard.round != FINISHED or link.heard.bid is not None)
+    return link.capacity > 0 and (
+        link.heard.minsum.round != FINISHED or link.heard.minsum.bid is not None
+    )
 
 
 def _agrees(link: Link) -> bool:
-    said, heard = link.said, link.heard
-    return _centre(said.offer) == _centre(heard.bid) and _centre(said.bid) == _centre(heard.offer)
-
-
-def _centre(message: Message | None) -> int:
-    return message[0] if message else 0
+    said, heard = link.said.minsum, link.heard.minsum
+    return centre_of(said.offer) == centre_of(heard.bid) and centre_of(said.bid) == centre_of(
+        heard.offer
+    )

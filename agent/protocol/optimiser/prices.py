@@ -5,6 +5,10 @@ optimal. An offer that is lower but cannot be taken is a `Lead`: flow should mov
 
 A label carries a trail of the vertices on its path. A vertex takes no offer whose trail holds its
 own tag, so prices do not count round a loop.
+
+Invariants:
+- A vertex has a label exactly when it has an arc, and its price is within `MAX_PRICE`.
+- No label is said on the link that its path starts with.
 """
 
 import math
@@ -18,9 +22,9 @@ from typing import NamedTuple, TypeAlias
 from agent.protocol.link import MAX_HOPS, MAX_PRICE, MAX_TRAIL_TAGS, TAG_BYTES, Label, Link
 from agent.protocol.optimiser.ledger import Ledger
 from agent.protocol.plc.costs import UNDELIVERED
-from agent.protocol.tuning import switch_wait_rtts
+from agent.protocol.tuning import RECENT_TAGS, switch_wait_rtts
 
-_RECENT_TAGS = 24
+_AT_EXIT = Label(0, 0, b"")
 
 
 class Inside(Enum):
@@ -41,8 +45,10 @@ class Lead(NamedTuple):
     from_exit: bool  # take units that now exit here; otherwise go round a cycle
 
 
-# A price by way of an arc, the arc, and the label at its far end.
+# A price by way of an arc, the arc, and the label at its far end. A plain tuple, which is
+# always unpacked by name: every update builds one for each link.
 Offer: TypeAlias = tuple[int, Arc, Label]
+_price_of = itemgetter(0)
 
 
 @dataclass(slots=True, eq=False)
@@ -58,7 +64,7 @@ class Vertex:
 
     @property
     def price(self) -> int:
-        return self.label[0] if self.label else MAX_PRICE
+        return self.label.price if self.label else MAX_PRICE
 
     @property
     def delivers(self) -> bool:
@@ -67,34 +73,35 @@ class Vertex:
 
     def relax(self, offers: list[Offer], now: float, rtt_s: float) -> None:
         """Choose among the offers: the present arc, unless another has proved better."""
-        best = present = loop = None
-        tag = self.tag
+        best = present = None
+        best_price = present_price = loop_price = MAX_PRICE
+        best_hops, loop_arc, tag, own_price = 0, None, self.tag, self.price
         for offer in offers:
             price, arc, (_, hops, trail) = offer
             if hops > MAX_HOPS or not -MAX_PRICE < price < MAX_PRICE:
                 continue
             if tag not in trail:
                 if arc is self.arc:
-                    present = offer
-                if best is None or (price, hops) < (best[0], best[2][1]):
-                    best = offer
+                    present, present_price = offer, price
+                if price < best_price or (price == best_price and hops < best_hops):
+                    best, best_price, best_hops = offer, price, hops
             # Straight back along the same arc is never a gain, whatever a stale label says.
             elif trail[-2 * TAG_BYTES : -TAG_BYTES] != tag:
-                if arc is self.arc and price < self.price:
+                if arc is self.arc and price < own_price:
                     # Its own path has become an improving cycle, which must stay put for a probe.
-                    self.lead, self.deadline = Lead(self.price - price, arc, False), math.inf
+                    self.lead, self.deadline = Lead(own_price - price, arc, False), math.inf
                     return
-                if loop is None or price < loop[0]:
-                    loop = offer
+                if price < loop_price:
+                    loop_price, loop_arc = price, arc
 
         self.deadline = math.inf
-        if (present or best or (MAX_PRICE,))[0] > self.price:
+        if (present_price if present else best_price) > own_price:
             self._risen_at = now
-        if present and best and (best[0] == present[0] or self._puts_off(best, now, rtt_s)):
+        if present and best and (best_price == present_price or self._puts_off(best, now, rtt_s)):
             best = present
         self._take(best)
-        if loop and loop[0] < self.price:
-            self.lead = Lead(self.price - loop[0] if best else 0, loop[1], from_exit=False)
+        if loop_arc and loop_price < self.price:
+            self.lead = Lead(self.price - loop_price if best else 0, loop_arc, from_exit=False)
 
     def _puts_off(self, offer: Offer, now: float, rtt_s: float) -> bool:
         """Whether a better offer has yet to stand the test of time.
@@ -118,7 +125,7 @@ class Vertex:
             self._tempted_by = None
         if offer:
             price, self.arc, (_, hops, trail) = offer
-            self.label = (price, hops + 1, extend_trail(trail, self.tag, hops + 1))
+            self.label = Label(price, hops + 1, extend_trail(trail, self.tag, hops + 1))
 
 
 def extend_trail(trail: bytes, tag: bytes, hops: int) -> bytes:
@@ -128,7 +135,7 @@ def extend_trail(trail: bytes, tag: bytes, hops: int) -> bytes:
     """
     if len(trail) < MAX_TRAIL_TAGS * TAG_BYTES:
         return trail + tag
-    age = min(_RECENT_TAGS + (hops & -hops).bit_length(), MAX_TRAIL_TAGS)
+    age = min(RECENT_TAGS + (hops & -hops).bit_length(), MAX_TRAIL_TAGS)
     cut = (MAX_TRAIL_TAGS - age) * TAG_BYTES
     return trail[:cut] + trail[cut + TAG_BYTES :] + tag
 
@@ -151,20 +158,18 @@ class Prices:
 
     def update(self, now: float, rtt_s: float) -> None:
         ledger, inlet, outlet = self._ledger, self.inlet, self.outlet
-        back: list[Offer] = [(ledger.exit_more().slope, Inside.EXIT, (0, 0, b""))]
+        back: list[Offer] = [(ledger.exit_more().slope, Inside.EXIT, _AT_EXIT)]
         ahead: list[Offer] = []
         for link in ledger.links:
-            heard = link.heard
+            heard = link.heard.prices
             if heard.back and link.flow_in:
-                back.append((heard.back[0], link, heard.back))
+                back.append((heard.back.price, link, heard.back))
             if heard.ahead and not ledger.sink and (flow := link.flow_out) < link.capacity:
-                ahead.append((heard.ahead[0] + link.cost.slope(flow), link, heard.ahead))
+                ahead.append((heard.ahead.price + link.cost.slope(flow), link, heard.ahead))
 
         saved = -quote.slope if (quote := ledger.exit_less()) else -MAX_PRICE
         # A push will undo such a price at a sink; spreading it would only stir the whole region.
-        too_low = (
-            [offer for offer in back[1:] if -MAX_PRICE < offer[0] < saved] if ledger.sink else []
-        )
+        too_low = [o for o in back[1:] if -MAX_PRICE < _price_of(o) < saved] if ledger.sink else []
         if too_low:
             back = [offer for offer in back if offer not in too_low]
 
@@ -180,7 +185,9 @@ class Prices:
                 break
         self.deadline = min(inlet.deadline, outlet.deadline)
         # Units that exit here should leave if there is a cheaper way out.
-        price, way = min(too_low, key=itemgetter(0))[:2] if too_low else (inlet.price, inlet.arc)
+        price, way = inlet.price, inlet.arc
+        if too_low:
+            price, way, _ = min(too_low, key=_price_of)
         if price < saved and way and way is not Inside.EXIT:
             inlet.lead = Lead(saved - price, way, from_exit=True)
 
@@ -189,8 +196,8 @@ class Prices:
         outlet = self.outlet
         if not (outlet.delivers and isinstance(outlet.arc, Link)):
             return None
-        ahead = present.heard.ahead if present and present.up and present.capacity else None
-        if present and ahead and present.cost.slope(0) + ahead[0] == outlet.price:
+        ahead = present.heard.prices.ahead if present and present.up and present.capacity else None
+        if present and ahead and present.cost.slope(0) + ahead.price == outlet.price:
             return present
         return outlet.arc
 
@@ -198,9 +205,16 @@ class Prices:
         """Tell the neighbours, except the one that a path starts with: it could not use it."""
         inlet, outlet = self.inlet, self.outlet
         for link in self._ledger.links:
-            said = link.said
+            said = link.said.prices
             said.ahead = None if inlet.arc is link else inlet.label
             said.back = None
             if outlet.label and outlet.arc is not link and (flow := link.flow_out):
                 price, hops, trail = outlet.label
-                said.back = (price - link.cost.slope(flow - 1), hops, trail)
+                said.back = Label(price - link.cost.slope(flow - 1), hops, trail)
+
+    def check(self) -> None:
+        for vertex in self.inlet, self.outlet:
+            assert (vertex.label is None) == (vertex.arc is None)
+            assert -MAX_PRICE < vertex.price <= MAX_PRICE
+        assert not (isinstance(self.inlet.arc, Link) and self.inlet.arc.said.prices.ahead)
+        assert not (isinstance(self.outlet.arc, Link) and self.outlet.arc.said.prices.back)

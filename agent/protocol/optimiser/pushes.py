@@ -7,20 +7,26 @@ an exit, the units to push are fixed. That verdict travels back; each node appli
 A probe that meets a lock waits if its gain is the greater, and gives up if not. So there is no
 deadlock, and the best probe always gets through. A push that a failure cuts short leaves units at
 an inlet or a node short of them; both are ordinary states of the ledger.
+
+The costs that a probe has added up are its *quote*: the *slope* is the cost of the first unit, and
+each further one costs at most the *bend* more. A cycle's verdict brings units to the node where it
+closed before it takes them away again; in between they are on *loan*, and take no exit.
+
+Invariants:
+- A vertex is locked exactly while a probe that passed it awaits its verdict.
+- The ledger's loan is the sum of those probes' loans.
 """
 
 import math
 import random
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from agent.protocol.link import MAX_PRICE, Link, Probe
+from agent.protocol.link import MAX_PRICE, Link, Probe, Verdict
 from agent.protocol.optimiser.ledger import Ledger
 from agent.protocol.optimiser.prices import Arc, Inside, Prices, Vertex
 from agent.protocol.plc.costs import UNDELIVERED, UNLIMITED, Quote
-from agent.protocol.tuning import UNDELIVERED_WAIT_RTTS, retry_wait_rtts
-
-# Probes that keep failing may mean that two vertices drew the same tag.
-_FAILURES_BEFORE_RETAG = 12
+from agent.protocol.tuning import FAILURES_BEFORE_RETAG, UNDELIVERED_WAIT_RTTS, retry_wait_rtts
 
 
 @dataclass(slots=True, eq=False)
@@ -43,6 +49,12 @@ class _Pacing:
     ready_at: float = math.inf
     not_before: float = -math.inf
     failures: int = 0
+
+
+class _Arrival(NamedTuple):
+    probe: Probe
+    link: Link
+    vertex: Vertex  # where it enters the node
 
 
 class Pushes:
@@ -80,25 +92,24 @@ class Pushes:
         self._prices.publish()
 
     def _reprice(self, now: float, rtt_s: float) -> None:
-        self._ledger.count()
         if self._outlet not in self._locks:  # a probe has been promised these flows
             self._ledger.trim()
         self._prices.update(now, rtt_s)
 
-    def _arrivals(self) -> list[tuple[Probe, Link, Vertex]]:
+    def _arrivals(self) -> list[_Arrival]:
         """The probes that have been neither answered nor sent on, the best first."""
         found = []
         for link in self._ledger.links:
-            heard, said = link.heard, link.said
-            if (probe := heard.probe_ahead) and probe.serial != (said.verdict_ahead or (0,))[0]:
-                found.append((probe, link, self._inlet))
-            if (probe := heard.probe_back) and probe.serial != (said.verdict_back or (0,))[0]:
-                found.append((probe, link, self._outlet))
+            heard, said = link.heard.pushes, link.said.pushes
+            if (probe := heard.probe_ahead) and _open(probe, said.verdict_ahead):
+                found.append(_Arrival(probe, link, self._inlet))
+            if (probe := heard.probe_back) and _open(probe, said.verdict_back):
+                found.append(_Arrival(probe, link, self._outlet))
         if not found:
             return found
         held = {(hold.came_by, hold.first) for hold in self._locks.values()}
-        found = [arrival for arrival in found if arrival[1:] not in held]
-        return sorted(found, key=lambda arrival: _priority(arrival[0]), reverse=True)
+        found = [arrival for arrival in found if (arrival.link, arrival.vertex) not in held]
+        return sorted(found, key=lambda arrival: _priority(arrival.probe), reverse=True)
 
     def _follow_lead(self, vertex: Vertex, now: float, rtt_s: float) -> None:
         lead, pacing = vertex.lead, self._pacing[vertex]
@@ -124,7 +135,7 @@ class Pushes:
     def _back_off(self, vertex: Vertex, now: float, rtt_s: float) -> None:
         pacing = self._pacing[vertex]
         pacing.failures += 1
-        wait_s = rtt_s * retry_wait_rtts(vertex.label[1] if vertex.label else 0, pacing.failures)
+        wait_s = rtt_s * retry_wait_rtts(vertex.label.hops if vertex.label else 0, pacing.failures)
         pacing.not_before = now + wait_s * self._rng.uniform(0.5, 1.5)
 
     def _carry(
@@ -168,11 +179,11 @@ class Pushes:
         before = hold.quotes[vertex]
         cycle = Quote(quote.slope - before.slope, quote.bend - before.bend, quote.limit)
         hold.loan = cycle.worthwhile()
-        self._ledger.on_loan += hold.loan
+        self._ledger.lend(hold.loan)
         return hold.loan
 
     def _send(self, probe: Probe, vertex: Vertex, link: Link, quote: Quote) -> Probe:
-        said = link.said
+        said = link.said.pushes
         if vertex is self._outlet:
             quote = quote.then(link.cost.more(link.flow_out))
             serial = said.probe_ahead.serial + 1 if said.probe_ahead else 1
@@ -185,19 +196,19 @@ class Pushes:
     def _verdict_for(self, hold: _Hold) -> int | None:
         if not hold.went_by.up:
             return 0
-        heard = hold.went_by.heard
+        heard = hold.went_by.heard.pushes
         verdict = heard.verdict_ahead if hold.last is self._outlet else heard.verdict_back
-        if verdict is None or verdict[0] != hold.probe.serial:
+        if verdict is None or verdict.serial != hold.probe.serial:
             return None
-        return min(verdict[1], hold.probe.limit)
+        return min(verdict.units, hold.probe.limit)
 
     def _release(self, hold: _Hold, units: int, now: float, rtt_s: float) -> None:
         for vertex in hold.quotes:
             del self._locks[vertex]
         if hold.loan is not None:
-            self._ledger.on_loan -= hold.loan
+            self._ledger.lend(-hold.loan)
         if hold.came_by:
-            heard = hold.came_by.heard
+            heard = hold.came_by.heard.pushes
             probe = heard.probe_ahead if hold.first is self._inlet else heard.probe_back
             # The arcs that led up to a cycle are no part of it.
             units = units if hold.loan is None else 0
@@ -206,17 +217,26 @@ class Pushes:
             self._pacing[hold.first] = _Pacing()
         else:
             self._back_off(hold.first, now, rtt_s)
-            if self._pacing[hold.first].failures % _FAILURES_BEFORE_RETAG == 0:
+            if self._pacing[hold.first].failures % FAILURES_BEFORE_RETAG == 0:
                 self._prices.retag()
 
     def _answer(self, link: Link, vertex: Vertex, serial: int, units: int) -> None:
         """The verdict and the flow it changes reach the neighbour in one datagram."""
         if vertex is self._inlet:
-            link.said.verdict_ahead = (serial, units)
-            link.said.taken += units
+            link.said.pushes.verdict_ahead = Verdict(serial, units)
+            self._ledger.take(link, units)
         else:
-            link.said.verdict_back = (serial, units)
-            link.said.sent -= units
+            link.said.pushes.verdict_back = Verdict(serial, units)
+            self._ledger.send(link, -units)
+
+    def check(self) -> None:
+        holds = dict.fromkeys(self._locks.values())
+        assert self._locks == {vertex: hold for hold in holds for vertex in hold.quotes}
+        assert self._ledger.on_loan == sum(hold.loan or 0 for hold in holds)
+
+
+def _open(probe: Probe, verdict: Verdict | None) -> bool:
+    return probe.serial != (verdict.serial if verdict else 0)
 
 
 def _priority(probe: Probe) -> tuple[int, int]:

@@ -1,6 +1,12 @@
 """The agents' min-sum update: messages cut down to a few slopes, with a pull to stay put.
 
-This stage only looks for a good flow to start from, so it may round and use floats.
+A node sorts the units that its inward links supply, and those that its outward links demand, by
+price. Its best load is where the next unit in, across and out no longer pays. Its message for one
+link is what one more or one less unit there would cost, from the others' next cheapest units. So
+one sort of each side serves every link.
+
+This stage only looks for a good flow to start from, so it may round and use floats. Whatever it
+is given, each message that it makes is convex and centred on the node's own choice.
 """
 
 import math
@@ -14,6 +20,7 @@ from agent.protocol.plc.costs import SCALE, Convex, Steps
 from agent.protocol.plc.message import MAX_QUANTA, MAX_UNITS, Message, blocks, widths_of
 
 # A slope, the number of units it holds for, and the index of the link they belong to.
+# A plain tuple: an update builds and sorts hundreds, and named ones would take five times as long.
 _Piece: TypeAlias = tuple[float, int, int]
 
 _OWN = -1
@@ -43,12 +50,13 @@ def _pieces(sides: Sequence[Side], spare: int) -> list[_Piece]:
     for index, (heard, anchor, pull, choice, spring, cost) in enumerate(sides):
         if heard is None:
             heard = (0, spare, 0) + (0,) * len(widths_of(0, spare))
-        quantum, start = 2.0 ** heard[2], 0
-        slopes = zip(accumulate(heard[3:]), widths_of(heard[0], heard[1]), strict=True)
+        centre, reach, exponent, *rises = heard
+        quantum, start = 2.0**exponent, 0
+        slopes = zip(accumulate(rises), widths_of(centre, reach), strict=True)
         capacity = cost.capacity if cost else MAX_UNITS
         lanes = cost if cost and len(cost.pieces) > 1 else None
-        extra = cost.pieces[0][0] / SCALE if cost and capacity else 0.0
-        if not (anchor or spring or lanes) and heard[0] + heard[1] <= capacity:  # most links
+        extra = cost.lowest / SCALE if cost and capacity else 0.0
+        if not (anchor or spring or lanes) and centre + reach <= capacity:  # most links
             for quanta, width in slopes:
                 add((quanta * quantum + extra + pull, width, index))
             continue
@@ -168,7 +176,7 @@ def _message(
         widths = widths_of(choice, reach)
         middles = [end - 1 - w // 2 for end, w in zip(accumulate(widths), widths, strict=True)]
         slopes = [
-            slope + (cost.slope(at) - cost.pieces[0][0]) / SCALE
+            slope + (cost.slope(at) - cost.lowest) / SCALE
             for slope, at in zip(slopes, middles, strict=True)
         ]
     per_quantum = 2.0**-exponent
@@ -198,8 +206,9 @@ def _messages(
         else:
             message = idle[pulls] = _message(side, index, 0, more, less, spare, exponent)
         if cost and len(message) > 3:
-            lowest = message[3] + round(cost.pieces[0][0] * per_quantum)
-            message = (*message[:3], min(lowest, MAX_QUANTA), *message[4:])
+            centre, reach, _, lowest, *rises = message
+            lowest = min(lowest + round(cost.lowest * per_quantum), MAX_QUANTA)
+            message = (centre, reach, exponent, lowest, *rises)
         messages.append(message)
     return messages
 

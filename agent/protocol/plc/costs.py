@@ -53,12 +53,13 @@ class Convex(Protocol):
 class Steps:
     """A cost given by its pieces: (slope, the number of units where it ends), in order."""
 
-    __slots__ = ("capacity", "pieces")
+    __slots__ = ("capacity", "lowest", "pieces")
 
     def __init__(self, pieces: Sequence[tuple[int, int]], capacity: int = UNLIMITED) -> None:
         # Equal slopes become one piece, so that a push can cross them in one go.
         self.pieces = tuple(dict(pieces).items())
         self.capacity = min(capacity, pieces[-1][1]) if pieces else 0
+        self.lowest = self.slope(0)
 
     def _piece(self, units: int) -> tuple[int, int, int]:
         start = 0

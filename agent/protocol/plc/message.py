@@ -6,6 +6,8 @@ side, then one for each block of doubling length:
     (centre, reach, exponent, lowest slope, rise to the next, rise to the next, ...)
 
 It covers flows from 0 to `centre + reach`. Slopes are whole multiples of `2 ** exponent`.
+
+It stays the flat tuple that the wire carries, since a node builds two for each link in each round.
 """
 
 from functools import lru_cache
@@ -17,6 +19,14 @@ Message: TypeAlias = tuple[int, ...]
 MAX_UNITS = (1 << 32) - 1
 MAX_QUANTA = 1 << 30
 _MAX_BLOCKS = 16
+
+
+def centre_of(message: Message | None) -> int:
+    return message[0] if message else 0
+
+
+def exponent_of(message: Message) -> int:
+    return message[2]
 
 
 @lru_cache(maxsize=1024)
@@ -53,4 +63,5 @@ def well_formed(message: Message) -> bool:
 
 
 def convex(message: Message) -> bool:
-    return len(message) <= 4 or min(message[4:]) >= 0
+    rises = message[4:]
+    return not rises or min(rises) >= 0

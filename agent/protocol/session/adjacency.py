@@ -12,19 +12,19 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from agent.model.report import LinkState
-from agent.protocol.link import Link
+from agent.protocol.link import Link, mask_of
 from agent.protocol.plc.costs import Steps
 from agent.protocol.session import wire
 from agent.protocol.session.auth import Keys, direction
 from agent.protocol.session.channel import Channel
 from agent.protocol.session.quality import Damper, Delivery
 from agent.protocol.session.wire import NONCE_BYTES, BadDatagram, Kind, Packet
-from agent.protocol.tuning import Tuning
+from agent.protocol.tuning import MAX_ANSWERS, Tuning
 
 Address: TypeAlias = Hashable
 Datagram: TypeAlias = tuple[Address, bytes]
 
-_MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
+_QUALITY = mask_of("quality")
 _OPEN, _ANSWER, _DATA, _PING, _BYE = map(int, Kind)  # an enum's members are slow to look up
 
 
@@ -108,6 +108,13 @@ class Adjacency:
             self._schedule(channel)
         return changed
 
+    def publish_quality(self) -> int:
+        """Tell the neighbour how well it is heard. Returns the mask of what that changes."""
+        if self.channel is None or self.channel.link.said.session.quality == self.delivery.percent:
+            return 0
+        self.channel.link.said.session.quality = self.delivery.percent
+        return _QUALITY
+
     def _shake_hands(
         self, kind: int, theirs: bytes, echo: bytes, source: Address, now: float
     ) -> None:
@@ -115,7 +122,7 @@ class Adjacency:
             raise BadDatagram("damped")
         if kind == _OPEN:
             self._called_at = self.deadline = now
-            if theirs != self._theirs and self._answers < _MAX_ANSWERS:
+            if theirs != self._theirs and self._answers < MAX_ANSWERS:
                 self._answers += 1
                 self._post(Packet(_ANSWER, self._local.number, self._unused + theirs), source)
             return

@@ -2,21 +2,32 @@
 
 Every datagram carries all fields that are not yet acknowledged, so the newest one alone brings the
 copy up to date and older ones can be ignored.
+
+Invariants:
+- The unacknowledged fields are those that were new in some datagram still in flight.
+- While there are any, a repeat is scheduled.
 """
 
 import math
+from functools import reduce
 from itertools import compress
-from operator import ne
+from operator import ne, or_
 from typing import Any
 
-from agent.protocol.link import FIELDS, Link, values_of
+from agent.protocol.link import FIELDS, PART_OF, Link, values_of
 from agent.protocol.session.wire import HELD_UNIT_S, BadDatagram, Packet, indexes
-from agent.protocol.tuning import LOSSLESS_PATIENCE, MIN_ACK_DELAY_S, MIN_RTT_S
+from agent.protocol.tuning import (
+    LOSSLESS_PATIENCE,
+    MAX_BACKOFF,
+    MAX_FLIGHTS,
+    MIN_ACK_DELAY_S,
+    MIN_RTT_S,
+    REPLAY_WINDOW,
+)
 
-REPLAY_WINDOW = 64
 _WINDOW_BITS = (1 << REPLAY_WINDOW) - 1
-_MAX_FLIGHTS = 16
 _BITS = tuple(1 << index for index in range(len(FIELDS)))
+_PLACES = tuple(PART_OF.items())
 
 
 class Channel:
@@ -77,10 +88,11 @@ class Channel:
         if not mask:
             return Packet(kind, sender, session, counter, self.highest, held, 0, ())
         if now >= self.repeat_at:
-            self._backoff = min(self._backoff + 1, 8)
+            self._backoff = min(self._backoff + 1, MAX_BACKOFF)
         self.repeat_at = now + self._timeout_s() * self._backoff
-        if len(self._flights) == _MAX_FLIGHTS:
-            fresh |= self._flights.pop()[2]
+        if len(self._flights) == MAX_FLIGHTS:
+            _, _, replaced = self._flights.pop()
+            fresh |= replaced
         self._flights.append((counter, now, fresh))
         carried = tuple(map(self._staged.__getitem__, indexes(mask)))
         return Packet(kind, sender, session, counter, self.highest, held, mask, carried)
@@ -97,20 +109,31 @@ class Channel:
         if age < -1:
             self._patience = 1
         self.highest, self._received_at = packet.counter, now
-        if self._flights and self._flights[0][0] <= packet.ack:
+        if self._flights and self._first_flight <= packet.ack:
             self._acknowledged(packet.ack, now - packet.held * HELD_UNIT_S)
         if values and self.ack_at == math.inf:
             self.ack_at = now + self._ack_delay_s()
         changed, heard = 0, self.link.heard
         for index, value in values:
-            if getattr(heard, FIELDS[index]) != value:
-                setattr(heard, FIELDS[index], value)
+            name, part_name = _PLACES[index]
+            part = getattr(heard, part_name)
+            if getattr(part, name) != value:
+                setattr(part, name, value)
                 changed |= 1 << index
         return changed
 
+    def check(self) -> None:
+        assert self._unacked == reduce(or_, (fresh for _, _, fresh in self._flights), 0)
+        assert not self._unacked or self.repeat_at < math.inf
+
+    @property
+    def _first_flight(self) -> int:
+        counter, _, _ = self._flights[0]
+        return counter
+
     def _acknowledged(self, ack: int, at: float) -> None:
         flights = self._flights
-        while flights and flights[0][0] <= ack:
+        while flights and self._first_flight <= ack:
             counter, sent_at, _ = flights.pop(0)
             if counter == ack:
                 error_s = max(at - sent_at, MIN_RTT_S) - self.rtt_s

@@ -161,7 +161,7 @@ def _label(value: Any) -> Label | None:
     price, hops, trail = value
     if type(trail) is not bytes or len(trail) not in _TRAIL_SIZES:
         raise BadDatagram("malformed")
-    return _price(price), _count(hops), trail
+    return Label(_price(price), _count(hops), trail)
 
 
 def _probe(value: Any) -> Probe | None:
@@ -179,7 +179,7 @@ def _verdict(value: Any) -> Verdict | None:
         case None:
             return None
         case (serial, units):
-            return _count(serial), _units(units)
+            return Verdict(_count(serial), _units(units))
     raise BadDatagram("malformed")
 
 

@@ -27,6 +27,7 @@ class Simulation:
         self.blocked: set[tuple[str, str]] = set()  # sender, receiver
         self.paused: dict[str, list[tuple[bytes, str]]] = {}
         self.on_routes: Callable[[str], None] | None = None  # a node's routes have changed
+        self.audit = False  # assert a node's invariants whenever it has run
         self.route_changes = 0
         self._tuning = tuning or Tuning(hello_s=options.hello_s)
         self._rng = random.Random(options.seed)
@@ -205,6 +206,8 @@ class Simulation:
         if now >= node.deadline:
             changes, routes = node.changes, node.routes
             self._transmit(name, node.poll(now))
+            if self.audit:
+                node.check()
             if node.changes != changes:
                 self._note_news()
             if node.routes is not routes:

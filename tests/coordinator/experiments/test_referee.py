@@ -20,7 +20,7 @@ def test_flows_that_are_not_optimal_are_refused():
 
 
 def test_a_node_that_ignores_ranks_is_caught_with_its_seed(monkeypatch, capsys):
-    monkeypatch.setattr(Routes, "_below", lambda self, link, floor: link.heard.rank < 2**61)
+    monkeypatch.setattr(Routes, "_below", lambda self, link, floor: link.heard.routes.rank < 2**61)
     assert main(["chaos", "--count", "8", "--max-nodes", "7", "--jobs", "1"]) == 1
     lines = capsys.readouterr().out.splitlines()
     at = next(k for k, line in enumerate(lines) if line.startswith("FAIL loop at"))

@@ -1,11 +1,11 @@
 """Two channels joined by a link that the test loses, delays and reorders at will."""
 
 import random
-from dataclasses import replace
+from copy import deepcopy
 
 import pytest
 
-from agent.protocol.link import Link
+from agent.protocol.link import PART_OF, Link
 from agent.protocol.plc.costs import link_cost
 from agent.protocol.session import wire
 from agent.protocol.session.channel import Channel
@@ -30,11 +30,12 @@ def read(end, packet, now):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_copy_is_always_a_whole_past_state_and_ends_as_the_newest(seed, lag):
     rng, a, b = random.Random(seed), channel(), channel()
-    past, flying = [replace(a.link.said)], []
+    past, flying = [deepcopy(a.link.said)], []
     for tick in range(400):
         if tick < 250:
-            setattr(a.link.said, rng.choice(["sent", "taken", "rank", "raises"]), rng.randrange(4))
-            past.append(replace(a.link.said))
+            field = rng.choice(["sent", "taken", "rank", "raises"])
+            setattr(getattr(a.link.said, PART_OF[field]), field, rng.randrange(4))
+            past.append(deepcopy(a.link.said))
         for sender, receiver in (a, b), (b, a):
             packet = write(sender, tick)
             if rng.random() > 0.3:
@@ -51,7 +52,7 @@ def test_a_link_that_has_lost_a_datagram_acknowledges_and_repeats_sooner():
         a, b = channel(), channel()
         for _ in range(lost):
             write(a, 0)
-        a.link.said.rank = b.link.said.rank = 1
+        a.link.said.routes.rank = b.link.said.routes.rank = 1
         read(b, write(a, 0), 0)
         ack_at = b.ack_at
         write(b, 0)

@@ -14,11 +14,10 @@ from agent.protocol.link import (
     MAX_PRICE,
     MAX_TRAIL_TAGS,
     NO_ROUTE,
+    PART_OF,
     TAG_BYTES,
     Probe,
-    Statement,
     mask_of,
-    values_of,
 )
 from agent.protocol.node import Node
 from agent.protocol.optimiser.prices import extend_trail
@@ -195,7 +194,9 @@ def test_keys_rotate_without_losing_the_session():
 )
 def test_extreme_values_from_one_neighbour_do_not_break_the_link_to_another(field, value):
     sim = settled(network("far-a a-gw", far={"rate": 2}))
-    setattr(sim.nodes["gw"]._ledger.links[0].said, field, value)
+    said = sim.nodes["gw"]._adjacencies["a"].channel.link.said
+    setattr(getattr(said, PART_OF[field]), field, value)
+    sim.audit = False
     with patch.object(sim.nodes["gw"], "_compute"):  # it would correct itself
         sim.advance(5)
     assert not sim.nodes["far"].dropped
@@ -211,7 +212,7 @@ def test_the_largest_state_fits_a_datagram():
     price, count = -4 * MAX_PRICE, 2**32 - 1
     label = (price, MAX_HOPS, bytes(MAX_TRAIL_TAGS * TAG_BYTES))
     probe = Probe(count, count, price, True, price, price, UNLIMITED)
-    state = Statement(
+    values = dict(
         **dict.fromkeys(["round", "calm", "scale", "quality"], 255),
         **dict.fromkeys(["sent", "taken", "rank"], NO_ROUTE),
         **dict.fromkeys(["raises", "accepted"], count),
@@ -221,7 +222,7 @@ def test_the_largest_state_fits_a_datagram():
         **dict.fromkeys(["verdict_ahead", "verdict_back"], (count, UNLIMITED)),
     )
     header = wire.Kind.DATA, count, bytes(16), count, count, count, 2 ** len(FIELDS) - 1
-    encoded = wire.encode(wire.Packet(*header, values_of(state)))
+    encoded = wire.encode(wire.Packet(*header, [values[field] for field in FIELDS]))
     assert len(encoded) + wire.MAC_BYTES <= wire.MAX_DATAGRAM
 
 
