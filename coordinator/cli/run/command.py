@@ -145,6 +145,8 @@ class _Run:
             print(report.text(result, every_node=args.all), flush=True)
         if last.settled and last.metrics.unrouted:
             self._say(f"warning: {report.undelivered(last.metrics.unrouted)}")
+        for caveat in result.caveats:
+            self._say(f"warning: {caveat}")
         for failure in result.failures:
             self._say(f"fairhop: {failure}")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from agent.model.report import Counters
+from coordinator.analysis.precision import caveats
 from coordinator.testbed.scenario import Step
 from coordinator.testbed.snapshot import Snapshot
 
@@ -43,6 +44,10 @@ class Result:
     def counters(self) -> Counters:
         return self.last.outcome.counters
 
+    @property
+    def caveats(self) -> list[str]:
+        return caveats(self.last.topology, self.last.metrics) if self.last.settled else []
+
     def record(self, step: Step, after: Snapshot) -> None:
         outcome, metrics = after.outcome, after.metrics
         played = Played(
@@ -77,6 +82,7 @@ class Result:
             "total_cost": metrics.total_cost,
             "max_load": metrics.max_load,
             "jain": metrics.jain,
+            "caveats": self.caveats,
             "seconds": _seconds(start.routed_s, start.optimal_s),
             "datagrams": self.counters.datagrams,
             "bytes": self.counters.bytes,
