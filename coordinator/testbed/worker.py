@@ -27,7 +27,10 @@ from coordinator.testbed.impairment import Impairment
 
 
 def main() -> NoReturn:
-    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup too, it must end the workers
+    # Blocked and ignored signals survive exec, as under nohup, yet these must end a worker.
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    for number in signal.SIGHUP, signal.SIGTERM:
+        signal.signal(number, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps them
     for module in sys.argv[1:]:
         import_module(module)
