@@ -1,7 +1,7 @@
 """Synchronous rounds of Algorithm 1, with every node's update done at once on arrays.
 
-The experiment takes some 200,000 rounds, too many for `agent.solver.reference` node by node. The
-messages here are the same to the last bit, which a test checks round by round.
+The experiment takes some 200,000 rounds, too many to take node by node. A test does take them
+so, with the update exactly as published, and finds the same messages to the last bit.
 
 A message is a row of slopes from flow 0 on: -inf below its domain and +inf above it. A port is one
 end of an edge, and a side is all the outgoing or all the incoming ports of a vertex.

@@ -4,7 +4,7 @@ Min-sum never needs a function's value, only where it is least, so the constant 
 """
 
 import operator
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -66,29 +66,3 @@ def convolve(parts: Iterable[Plc]) -> Plc:
         slopes += part.slopes
     slopes.sort()
     return Plc(start, slopes)
-
-
-def leave_out(whole: Plc, part: Plc, low: int, high: int) -> Plc:
-    """The convolution `whole` without one of its parts, between `low` and `high`.
-
-    The time is linear in that range and in the part, however long the whole is.
-    """
-    own = part.slopes
-    start = whole.start - part.start
-    first = max(low - start, 0)
-    count = min(high - start, len(whole.slopes) - len(own)) - first
-    if count < 0:
-        raise Infeasible
-    if count == 0:
-        return Plc(start + first, [])
-    # Taking the part's slopes away moves each of the others down by at most that many places.
-    window = whole.slopes[first : first + count + len(own)]
-    before = bisect_right(own, window[0])
-    kept: list[float] = []
-    cursor = 0
-    for slope in own[before : bisect_left(own, window[-1])]:
-        found = window.index(slope, cursor)
-        kept += window[cursor:found]
-        cursor = found + 1
-    kept += window[cursor:]
-    return Plc(start + first, kept[before : before + count])

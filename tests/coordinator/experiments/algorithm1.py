@@ -1,13 +1,14 @@
 """Algorithm 1 of Badiu, Saad and Coon (arXiv 1808.03643), exactly as published.
 
 It is exact when the optimum is unique and everything can be delivered, and has no stopping rule.
-The agents do not run it; it is the reference they are measured against.
+`fairhop paper` computes the same on arrays, and the tests hold it to this.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from coordinator.experiments.paper.plc import Infeasible, Plc, convolve, leave_out
+from coordinator.experiments.paper.plc import Infeasible, Plc, convolve
 
 
 class Port(NamedTuple):
@@ -54,3 +55,29 @@ def _messages(ports: Sequence[Port], side: Plc, rest: Plc) -> list[Plc]:
     return [
         cost + leave_out(balance, heard, -cost.end, -cost.start).mirrored() for cost, heard in ports
     ]
+
+
+def leave_out(whole: Plc, part: Plc, low: int, high: int) -> Plc:
+    """The convolution `whole` without one of its parts, between `low` and `high`.
+
+    The time is linear in that range and in the part, however long the whole is.
+    """
+    own = part.slopes
+    start = whole.start - part.start
+    first = max(low - start, 0)
+    count = min(high - start, len(whole.slopes) - len(own)) - first
+    if count < 0:
+        raise Infeasible
+    if count == 0:
+        return Plc(start + first, [])
+    # Taking the part's slopes away moves each of the others down by at most that many places.
+    window = whole.slopes[first : first + count + len(own)]
+    before = bisect_right(own, window[0])
+    kept: list[float] = []
+    cursor = 0
+    for slope in own[before : bisect_left(own, window[-1])]:
+        found = window.index(slope, cursor)
+        kept += window[cursor:found]
+        cursor = found + 1
+    kept += window[cursor:]
+    return Plc(start + first, kept[before : before + count])

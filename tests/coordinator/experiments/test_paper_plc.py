@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.experiments.paper.plc import Infeasible, Plc, convolve, leave_out
+from coordinator.experiments.paper.plc import Infeasible, Plc, convolve
+from tests.coordinator.experiments.algorithm1 import leave_out
 
 seeded = settings(derandomize=True, deadline=None, max_examples=200)
 # So few different slopes that ties are the rule.

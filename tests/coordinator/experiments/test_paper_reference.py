@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.experiments.paper.plc import Infeasible, Plc
-from coordinator.experiments.paper.reference import Port, estimate, update
+from tests.coordinator.experiments.algorithm1 import Port, estimate, update
 from tests.coordinator.experiments.test_paper_plc import from_values, values
 
 seeded = settings(derandomize=True, deadline=None, max_examples=300)

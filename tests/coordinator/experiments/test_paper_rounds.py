@@ -7,10 +7,10 @@ from coordinator.analysis.central import solve, verify
 from coordinator.analysis.metrics import measure
 from coordinator.experiments.paper.graph import graph_of
 from coordinator.experiments.paper.minsum import MinSum
-from coordinator.experiments.paper.reference import Port, estimate, update
 from coordinator.experiments.paper.rounds import draw, effort, run_min_sum
 from coordinator.topology.generate import field, grid, line
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
+from tests.coordinator.experiments.algorithm1 import Port, estimate, update
 
 
 def varied(seed):
