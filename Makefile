@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench compiled plain clean
+.PHONY: demo test test-system lint bench compiled plain clean
 
 # The paper's network, 50 nodes and a sink, as 51 processes on loopback.
 demo: .venv/.installed
 	@$(BIN)/fairhop run examples/paper.json
 
 test: .venv/.installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not system' $(ARGS)
+
+# What needs root, a container engine or a browser, or takes long.
+test-system: .venv/.installed-dev
+	$(BIN)/pytest -m system $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check

@@ -22,6 +22,7 @@ def benchmarks(*arguments, **options):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.system
 def test_a_quick_run_prints_and_saves_its_rows(name, tmp_path):
     needs.that(sys.platform == "linux", "needs Linux")
     if name in ("babeld", "footprint"):

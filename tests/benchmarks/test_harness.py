@@ -50,6 +50,7 @@ def test_a_source_has_a_route_only_if_every_branch_arrives(routes, delivered):
     assert all_delivered(routes, ["a"], {"gw"}) is delivered
 
 
+@pytest.mark.system
 async def test_the_observer_times_and_weighs_the_kernels_routes(namespaces, diamond, eventually):
     topology = load(diamond).topology
     with closing(Mesh()) as mesh:
@@ -73,6 +74,7 @@ async def test_the_observer_times_and_weighs_the_kernels_routes(namespaces, diam
             eventually(lambda: observer.routes()["c"] == {})
 
 
+@pytest.mark.system
 def test_babeld_is_given_the_topologys_costs(namespaces, tmp_path, eventually):
     """Left to itself, it finds the minimum-cost routes."""
     needs.command("babeld", "setpriv")

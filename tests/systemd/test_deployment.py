@@ -12,6 +12,8 @@ import pytest
 from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
 
+pytestmark = pytest.mark.system
+
 ROOT = Path(__file__).parents[2]
 PATH = "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin"
 

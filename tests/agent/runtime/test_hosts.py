@@ -10,6 +10,8 @@ from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
 from tests.live import Site, eventually
 
+pytestmark = pytest.mark.system
+
 PAIR = {
     "nodes": [{"id": "a", "rate": 2}, {"id": "gw", "sink": True}],
     "edges": [{"source": "a", "target": "gw"}],

@@ -18,6 +18,8 @@ from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star
 
+pytestmark = pytest.mark.system
+
 pytestmark = pytest.mark.timeout(engine.TIMEOUT_S)
 
 CHECKOUT = Path(__file__).parents[3]

@@ -19,6 +19,8 @@ from coordinator.topology.generate import field
 from tests import needs
 from tests.live import PATIENCE_S, Site, diamond
 
+pytestmark = pytest.mark.system
+
 ODD_NAMES = ["<script>alert(1)</script>", "=1+1", "a b$(c)", "<img src=x onerror=alert(1)>"]
 ODD_NAMES += ["__proto__", "a&id=gw#\"'"]
 

@@ -15,6 +15,8 @@ from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star
 
+pytestmark = pytest.mark.system
+
 pytestmark = pytest.mark.timeout(engine.TIMEOUT_S)
 
 BALANCED = {("a", "b"): 2, ("b", "gw"): 2, ("a", "c"): 2, ("c", "gw"): 2}

@@ -23,6 +23,8 @@ from coordinator.topology.generate import grid, line
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
 
+pytestmark = pytest.mark.system
+
 
 def ladder(rungs=3, rate=6):
     """A source, layers of two relays, and a sink: any one relay can be spared."""

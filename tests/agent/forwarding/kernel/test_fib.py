@@ -16,6 +16,8 @@ from agent.forwarding.kernel.sysctl import Sysctls
 from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
 
+pytestmark = pytest.mark.system
+
 TABLE, PROTOCOL, METRIC, LINK = 1000, 104, 64, 7
 
 

@@ -12,6 +12,8 @@ from coordinator.testbed.netns.namespace import missing
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
 
+pytestmark = pytest.mark.system
+
 LINE = Topology(
     nodes=[NodeSpec(id="a", rate=1), NodeSpec(id="b"), NodeSpec(id="gw", sink=True)],
     links=[LinkSpec(source="a", target="b"), LinkSpec(source="b", target="gw")],

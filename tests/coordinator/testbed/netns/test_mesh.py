@@ -10,6 +10,8 @@ from coordinator.testbed.netns.mesh import MAX_NODES, Mesh
 from coordinator.topology.generate import line
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
+pytestmark = pytest.mark.system
+
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 A, B, C = "a b$(c)", 'x"; flush ruleset', "../z"  # none may reach `ip` or `nft`
 LINE = Topology(

@@ -10,6 +10,8 @@ import pytest
 from coordinator.testing import Network
 from tests import needs
 
+pytestmark = pytest.mark.system
+
 BALANCED = {("a", "b"): 2, ("a", "c"): 2, ("b", "gw"): 2, ("c", "gw"): 2}
 
 
