@@ -4,16 +4,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from agent.common.address import Endpoint, Peer
+from agent.common.address import Endpoint, Peer, Sockaddr
 from agent.config.schema import Config
 from agent.model.table import Settings
 
 
 class Contact(NamedTuple):
-    """How to reach a neighbour that is up."""
+    """A neighbour that is up, or is held as it was while it restarts."""
 
     session: bytes  # random, and the same at both ends until either restarts
     peer: Peer
+    rank: int | None = 1  # as it announces: 0 on a sink, None without a route
+    closed: bool = False  # it takes nobody's units: drained, withdrawn or leaving
+    linked: bool = True  # the table gives the link to it some capacity
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +29,7 @@ class Snapshot:
     routes: Mapping[str, int]  # next hop: weight
     contacts: Mapping[str, Contact]
     data_ports: Mapping[str, int | None]  # of every neighbour in the table, up or not
+    stranded: bool = False  # a sink whose health command fails, and which no neighbour still uses
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,9 +51,13 @@ class Forwarder(Protocol):
     def update(self, snapshot: Snapshot) -> None:
         """Follow the node. Traffic has left an old next hop when this returns."""
 
+    def admits(self, source: Sockaddr) -> bool:
+        """Whether traffic could reach whoever sent this control datagram. If not, drop it."""
+
     def status(self) -> dict[str, Any]: ...
 
     async def drain(self) -> None:
         """Wait, briefly, for traffic that was on its way when the neighbours moved."""
 
-    async def close(self) -> None: ...
+    async def close(self, *, keep: bool = False) -> None:
+        """With `keep`, the kernel goes on forwarding, and the next process takes over."""

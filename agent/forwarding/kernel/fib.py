@@ -31,8 +31,7 @@ class Fib:
         self.clear()  # routes left by a crash lead to neighbours that no longer expect them
 
     def close(self) -> None:
-        with self._claim:
-            self.clear()
+        self._claim.close()
 
     def clear(self) -> None:
         self.reload()

@@ -12,6 +12,7 @@ from math import inf
 from typing import Any
 
 from agent.common import logs
+from agent.common.address import Peer, Sockaddr
 from agent.forwarding.interface import Snapshot, Surroundings
 from agent.forwarding.kernel.fib import Fib
 from agent.forwarding.kernel.gateways import Gateways
@@ -85,6 +86,10 @@ class KernelForwarder:
             self._write()
             self._soon()
 
+    def admits(self, source: Sockaddr) -> bool:
+        peer = Peer.of(source)
+        return bool(peer.scope or self._netlink.interface_to(peer.host))
+
     def status(self) -> dict[str, Any]:
         held = self._fib.held
         order = sorted(held, key=lambda prefix: (prefix not in self._sources, prefix))
@@ -102,7 +107,9 @@ class KernelForwarder:
         if self._back and self._next_hops:
             await asyncio.sleep(DRAIN_S)
 
-    async def close(self) -> None:
+    async def close(self, *, keep: bool = False) -> None:
+        if not keep:
+            self._fib.clear()
         if self._timer:
             self._timer.cancel()
         self._opened.close()

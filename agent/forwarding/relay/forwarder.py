@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from agent.common.address import local
+from agent.common.address import Sockaddr, local
 from agent.config.forwarding import endpoint
 from agent.forwarding.interface import Snapshot, Surroundings
 from agent.forwarding.meter import Meter
@@ -83,6 +83,9 @@ class Relay:
         while self._waiting and (self._turns or self._sink):
             self._carry(*self._waiting.popleft()[1:])
 
+    def admits(self, source: Sockaddr) -> bool:
+        return True
+
     def status(self) -> dict[str, Any]:
         self._expire()
         lost = sum(overflows(sock) for sock in (self._transport.socket, self._inlet) if sock)
@@ -105,7 +108,7 @@ class Relay:
         if self._forwarded or self._delivered:
             await asyncio.sleep(DRAIN_S)
 
-    async def close(self) -> None:
+    async def close(self, *, keep: bool = False) -> None:
         if self._sampling:
             self._sampling.cancel()
         self._opened.close()

@@ -117,6 +117,7 @@ def test_only_our_routes_go_at_start_and_at_exit(host):
         assert host.shown() == [(4, {host.c: 1})]
         fib.apply(host.wanted({host.a: 1, host.b: 2}))
         assert len(host.shown()) == 2
+        fib.clear()
     assert host.shown() == [(4, {host.c: 1})]
 
 
