@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from agent.model.table import Frozen
+from agent.model.table import Added, Frozen
 
 LinkState = Literal["starting", "up", "down", "one-way", "damped"]
 Phase = Literal["negotiating", "improving", "settled"]
@@ -21,6 +21,7 @@ class NeighbourReport(Frozen):
     # is a consistent view when each `said` equals the other end's `heard`.
     said: str = ""
     heard: str = ""
+    restarting: Annotated[bool, Added] = False  # it is kept up while its agent is away
 
 
 class Counters(Frozen):
@@ -48,6 +49,7 @@ class Report(Frozen):
     routes: dict[str, int]  # next hop: weight. Empty on a sink, and on a node that is cut off
     neighbours: dict[str, NeighbourReport]
     counters: Counters
+    mistakes: Annotated[tuple[str, ...], Added] = ()  # of set-up, each as a sentence
 
 
 def total(counters: Iterable[Counters]) -> Counters:

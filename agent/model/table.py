@@ -39,6 +39,13 @@ class Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
+class Added:
+    """Marks a key that the first release refuses: `x: Annotated[int, Added] = 0`.
+
+    The uplink leaves such keys out for an agent or coordinator of that release.
+    """
+
+
 class Settings(Frozen):
     """One node's part of the problem.
 

@@ -6,6 +6,9 @@ Everything above the wire is built on that.
 
 A statement has one part for each stage of the protocol. Any stage may read any part, but only its
 owner writes `said`, and only the channel writes `heard`.
+
+Fields are only ever added, at the end of the wire's order. The handshake tells how many the other
+end knows, and it is sent no others: at this end, those stay at their defaults in `heard`.
 """
 
 from dataclasses import dataclass, field, fields
@@ -17,6 +20,7 @@ from agent.protocol.plc.message import Message
 
 NO_ROUTE = (1 << 62) - 1  # the rank of a node without a next hop
 FINISHED = -1  # the round of a node that has stopped negotiating
+FIRST_FIELDS = 19  # how many fields every agent knows
 TAG_BYTES = 4
 MAX_TRAIL_TAGS = 40
 # No honest value comes near these, and the wire takes more. A node builds on nothing beyond
@@ -103,12 +107,11 @@ class SessionPart:
     """Owned by session/adjacency.py."""
 
     quality: int = 100  # percent of your datagrams that reach me
+    fields: int = FIRST_FIELDS  # how many fields I know
 
 
 @dataclass(slots=True)
 class Statement:
-    """The order of the parts, and of their fields, is part of the wire format."""
-
     minsum: MinSumPart = field(default_factory=MinSumPart)
     prices: PricePart = field(default_factory=PricePart)
     flows: FlowPart = field(default_factory=FlowPart)
@@ -117,13 +120,20 @@ class Statement:
     session: SessionPart = field(default_factory=SessionPart)
 
 
-# The part that holds each field, in the order of the bits of a datagram's mask.
-PART_OF = {
+# In the order of the bits of a datagram's mask. A new field goes last, with a check in wire.py.
+FIELDS = (
+    *("round", "offer", "bid", "calm", "scale", "ahead", "back", "sent", "taken"),
+    *("probe_ahead", "probe_back", "verdict_ahead", "verdict_back"),
+    *("rank", "raises", "accepted", "closed", "released", "quality"),
+    "fields",
+)
+_PARTS = {
     member.name: part.name
     for part in fields(Statement)
     for member in fields(getattr(Statement(), part.name))
 }
-FIELDS = tuple(PART_OF)
+assert _PARTS.keys() == set(FIELDS)
+PART_OF = {name: _PARTS[name] for name in FIELDS}
 values_of = attrgetter(*(f"{part}.{name}" for name, part in PART_OF.items()))
 
 
@@ -141,6 +151,12 @@ class Link:
     said: Statement = field(default_factory=Statement)
     heard: Statement = field(default_factory=Statement)
     up: bool = True
+    fields: int = len(FIELDS)  # how many both ends know
+
+    @property
+    def extended(self) -> bool:
+        """Whether the neighbour knows more than the first release's fields and kinds."""
+        return self.fields > FIRST_FIELDS
 
     @property
     def flow_out(self) -> int:

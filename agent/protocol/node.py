@@ -230,8 +230,8 @@ class Node:
             flow_out=link.flow_out,
             flow_in=link.flow_in,
             etx=_etx(link) if self._tuning.measure_etx else None,
-            said=_digest(session, link.said),
-            heard=_digest(session, link.heard),
+            said=_digest(session, link.said, link.fields),
+            heard=_digest(session, link.heard, link.fields),
         )
 
     def _opened(self, link: Link) -> None:
@@ -320,5 +320,5 @@ def _etx(link: Link) -> float:
     return 10_000 / (link.said.session.quality * link.heard.session.quality)
 
 
-def _digest(session: bytes | None, state: Statement) -> str:
-    return blake2s(wire.pack((session, *values_of(state))), digest_size=8).hexdigest()
+def _digest(session: bytes | None, state: Statement, fields: int) -> str:
+    return blake2s(wire.pack((session, *values_of(state)[:fields])), digest_size=8).hexdigest()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from agent.model.report import LinkState
-from agent.protocol.link import Link, mask_of
+from agent.protocol.link import FIELDS, FIRST_FIELDS, Link, mask_of
 from agent.protocol.plc.costs import Steps
 from agent.protocol.session import wire
 from agent.protocol.session.auth import Keys, direction
@@ -24,6 +24,7 @@ from agent.protocol.tuning import MAX_ANSWERS, Tuning
 Address: TypeAlias = Hashable
 Datagram: TypeAlias = tuple[Address, bytes]
 
+_FIELDS = FIELDS.index("fields")
 _QUALITY = mask_of("quality")
 _OPEN, _ANSWER, _DATA, _PING, _BYE = map(int, Kind)  # an enum's members are slow to look up
 
@@ -90,7 +91,8 @@ class Adjacency:
             raise BadDatagram("bad-mac")
         values = wire.check_values(packet) if packet.mask else []
         if self.channel is None or nonces != present:
-            self._shake_hands(kind, nonces[:NONCE_BYTES], nonces[NONCE_BYTES:], source, now)
+            fields = packet.counter if kind == _ANSWER else dict(values).get(_FIELDS, 0)
+            self._shake_hands(kind, nonces, fields, source, now)
         channel = self.channel
         if channel is None or kind < _DATA:
             return 0
@@ -116,15 +118,17 @@ class Adjacency:
         return _QUALITY
 
     def _shake_hands(
-        self, kind: int, theirs: bytes, echo: bytes, source: Address, now: float
+        self, kind: int, nonces: bytes, fields: int, source: Address, now: float
     ) -> None:
+        theirs, echo = nonces[:NONCE_BYTES], nonces[NONCE_BYTES:]
         if now < self._damper.until:
             raise BadDatagram("damped")
         if kind == _OPEN:
             self._called_at = self.deadline = now
             if theirs != self._theirs and self._answers < MAX_ANSWERS:
                 self._answers += 1
-                self._post(Packet(_ANSWER, self._local.number, self._unused + theirs), source)
+                answer = Packet(_ANSWER, self._local.number, self._unused + theirs, len(FIELDS))
+                self._post(answer, source)
             return
         if echo != self._unused:
             raise BadDatagram("replayed")
@@ -133,7 +137,9 @@ class Adjacency:
         self._mine, self._theirs, self._short = echo, theirs, (echo[0] ^ theirs[0]) & 0x7F
         self._unused = self._local.rng.randbytes(NONCE_BYTES)
         rtt_s = now - self._knocked_at if kind == _ANSWER else 0.0
-        self.channel = Channel(Link(self.name, self.cost), min(rtt_s, self._local.tuning.ping_s))
+        link = Link(self.name, self.cost, fields=min(max(fields, FIRST_FIELDS), len(FIELDS)))
+        self.channel = Channel(link, min(rtt_s, self._local.tuning.ping_s))
+        link.said.session.fields = len(FIELDS)
         self.session = min(echo, theirs) + max(echo, theirs)
         self.state, self.address, self._confirmed = "up", source, False
         self._heard_at = self._knock_at = self.deadline = now

@@ -1,4 +1,4 @@
-"""Keeps a copy of one end's `State` at the other, over a link that loses and reorders.
+"""Keeps a copy of one end's `Statement` at the other, over a link that loses and reorders.
 
 Every datagram carries all fields that are not yet acknowledged, so the newest one alone brings the
 copy up to date and older ones can be ignored.
@@ -36,6 +36,7 @@ class Channel:
         "_counter",
         "_flights",
         "_fresh",
+        "_known",
         "_patience",
         "_received_at",
         "_spread_s",
@@ -55,6 +56,7 @@ class Channel:
         self._spread_s = self.rtt_s / 2
         self._counter = 0
         self._staged = values_of(link.said)
+        self._known = _BITS[: link.fields]  # the neighbour would drop a datagram with any other
         self._fresh = self._unacked = 0  # masks of the fields not yet sent, and not yet confirmed
         # Unacknowledged datagrams: the counter, when it left, and the fields that were new in it.
         self._flights: list[tuple[int, float, int]] = []
@@ -74,7 +76,7 @@ class Channel:
         """Take the link's present state for the next datagram. Returns whether it holds news."""
         values = values_of(self.link.said)
         if values != self._staged:
-            self._fresh |= sum(compress(_BITS, map(ne, values, self._staged)))
+            self._fresh |= sum(compress(self._known, map(ne, values, self._staged)))
             self._staged = values
         return self._fresh != 0
 

@@ -16,6 +16,7 @@ from agent.model.table import MAX_RATE
 from agent.protocol.link import (
     FIELDS,
     FINISHED,
+    FIRST_FIELDS,
     MAX_PRICE,
     MAX_TRAIL_TAGS,
     NO_ROUTE,
@@ -58,10 +59,10 @@ class Packet(NamedTuple):
     sender: int
     # The sender's nonce and the receiver's. Once both know them, a short hint stands for them.
     session: bytes | int
-    counter: int = 0
+    counter: int = 0  # in an ANSWER, how many fields its sender knows; the first release says 0
     ack: int = 0  # the highest counter received
     held: int = 0  # how long ago that one came, so that round trips leave out the wait
-    mask: int = 0  # which fields of `State` follow
+    mask: int = 0  # which fields of `Statement` follow
     values: Sequence[Any] = ()
 
 
@@ -213,5 +214,6 @@ _BY_NAME: dict[str, Callable[[Any], Any]] = {
     "closed": _flag,
     "released": _flag,
     "quality": _integer(1, 100),
+    "fields": _integer(FIRST_FIELDS, _MAX_COUNT),
 }
 _CHECKS = tuple(_BY_NAME[name] for name in FIELDS)

@@ -213,9 +213,10 @@ def test_the_largest_state_fits_a_datagram():
     label = (price, MAX_HOPS, bytes(MAX_TRAIL_TAGS * TAG_BYTES))
     probe = Probe(count, count, price, True, price, price, UNLIMITED)
     values = dict(
-        **dict.fromkeys(["round", "calm", "scale", "quality"], 255),
+        **dict.fromkeys(["round", "calm", "scale", "quality", "fields"], 255),
         **dict.fromkeys(["sent", "taken", "rank"], NO_ROUTE),
         **dict.fromkeys(["raises", "accepted"], count),
+        **dict.fromkeys(["closed", "released"], True),
         **dict.fromkeys(["offer", "bid"], message),
         **dict.fromkeys(["ahead", "back"], label),
         **dict.fromkeys(["probe_ahead", "probe_back"], probe),
