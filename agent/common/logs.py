@@ -11,6 +11,7 @@ Level = Literal["debug", "info", "warning", "error"]
 Log = logging.LoggerAdapter[logging.Logger]
 
 BURST = 50  # lines of one kind, after which one a second passes
+DEBUG_FACTOR = 1_000  # so many times more of a trace, which has a line for each datagram
 
 
 def get(node: str | None = None) -> Log:
@@ -51,10 +52,11 @@ class Limiter(logging.Filter):
         bucket = self._buckets.setdefault((record.pathname, record.lineno), _Bucket(BURST, now))
         bucket.tokens = min(BURST, bucket.tokens + now - bucket.filled_at)
         bucket.filled_at = now
-        if bucket.tokens < 1:
+        cost = 1 / DEBUG_FACTOR if record.levelno == logging.DEBUG else 1
+        if bucket.tokens < cost:
             bucket.suppressed += 1
             return False
-        bucket.tokens -= 1
+        bucket.tokens -= cost
         record.suppressed, bucket.suppressed = bucket.suppressed, 0
         return True
 

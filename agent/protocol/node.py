@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from hashlib import blake2s
 
-from agent.model.report import Counters, NeighbourReport, Phase, Report
+from agent.model.report import Counters, LinkState, NeighbourReport, Phase, Report
 from agent.model.table import Table
 from agent.protocol.link import Link, Statement, mask_of, values_of
 from agent.protocol.optimiser.stages import Optimiser
@@ -162,6 +162,9 @@ class Node:
         """A random id that both ends share while the neighbour is up."""
         adjacency = self._adjacencies.get(neighbour)
         return adjacency.session if adjacency else None
+
+    def neighbour_states(self) -> dict[str, LinkState]:
+        return {name: adjacency.state for name, adjacency in self._adjacencies.items()}
 
     @property
     def accepting(self) -> bool:

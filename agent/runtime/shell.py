@@ -16,6 +16,7 @@ from agent.model.table import Table
 from agent.protocol.node import Node
 from agent.protocol.tuning import Tuning
 from agent.runtime.locator import Destination, Locator
+from agent.runtime.trace import Trace
 
 Send = Callable[[bytes, Sockaddr], None]
 
@@ -43,6 +44,7 @@ class Agent:
         self.forwarder: Forwarder | None = None
         self.send: Send = self._send
         self._fail = fail
+        self._trace = Trace(self.log) if config.log_level == "debug" else None
         self._loop = asyncio.get_running_loop()
         self._socket = address.require_key(
             address.bind_udp(config.endpoint), secured=config.insecure or bool(keyring.keys)
@@ -138,7 +140,11 @@ class Agent:
             except OSError:
                 break
             node.receive(data, source, now)
+            if self._trace:
+                self._trace.received(node, data, source)
         outgoing = node.poll(now) if now >= node.deadline else []
+        if self._trace:
+            self._trace.ran(node, outgoing)
         seen, self._seen = self._seen, (node.changes, node.routes)
         changed = seen != self._seen
         # Traffic leaves an old next hop before that hop is told so.
