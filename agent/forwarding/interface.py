@@ -17,6 +17,7 @@ class Contact(NamedTuple):
     rank: int | None = 1  # as it announces: 0 on a sink, None without a route
     closed: bool = False  # it takes nobody's units: drained, withdrawn or leaving
     linked: bool = True  # the table gives the link to it some capacity
+    restarting: bool = False  # its agent is away, and its kernel forwards
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,7 @@ class Snapshot:
     contacts: Mapping[str, Contact]
     data_ports: Mapping[str, int | None]  # of every neighbour in the table, up or not
     stranded: bool = False  # a sink whose health command fails, and which no neighbour still uses
+    resuming: bool = False  # the inherited next hops are yet to answer, and their route stays
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +49,10 @@ class Forwarder(Protocol):
 
     @property
     def data_port(self) -> int | None: ...
+
+    @property
+    def inherited(self) -> Mapping[Peer, int]:
+        """The next hops that the last process left in the kernel, without ports, and weights."""
 
     def update(self, snapshot: Snapshot) -> None:
         """Follow the node. Traffic has left an old next hop when this returns."""

@@ -70,6 +70,7 @@ class KernelForwarder:
             opened.callback(self._loop.remove_reader, self._netlink.events)
             self._opened = opened.pop_all()
         self.data_port = self._transport.advertised
+        self.inherited: Mapping[Peer, int] = {}
         self._log()
 
     def update(self, snapshot: Snapshot) -> None:

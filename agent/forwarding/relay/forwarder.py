@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from agent.common.address import Sockaddr, local
+from agent.common.address import Peer, Sockaddr, local
 from agent.config.forwarding import endpoint
 from agent.forwarding.interface import Snapshot, Surroundings
 from agent.forwarding.meter import Meter
@@ -68,6 +68,7 @@ class Relay:
             self._opened = opened.pop_all()
         self._dropped = self._transport.dropped
         self.data_port = self._transport.advertised
+        self.inherited: Mapping[Peer, int] = {}
 
     def update(self, snapshot: Snapshot) -> None:
         self._transport.follow(snapshot)

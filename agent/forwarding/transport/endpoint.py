@@ -84,7 +84,7 @@ class Transport:
             return False
         self._contacts, self._listed_ports = snapshot.contacts, snapshot.data_ports
         self.links = {name: link for name, link in self.links.items() if name in self._listed_ports}
-        self.up = {name: self._link(name, *contact) for name, contact in self._contacts.items()}
+        self.up = {name: self._link(name, c.session, c.peer) for name, c in self._contacts.items()}
         self._by_label = {link.seal.label: link for link in self.links.values()}
         self._flush()
         return True
@@ -108,7 +108,7 @@ class Transport:
             f"neighbour {name!r} does not answer on UDP port {link.address[1]}:"
             " forwarding needs that port open, and the same --forwarding at both ends"
             for name, link in self.up.items()
-            if link.mirror.unanswered
+            if link.mirror.unanswered and not self._contacts[name].restarting
         ]
 
     def _link(self, name: str, session: bytes, peer: Peer) -> DataLink:
