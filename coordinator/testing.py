@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from agent.common import loop
-from agent.common.errors import FairhopError, InputError
+from agent.common.errors import FairhopError
 from agent.common.validation import validate
 from coordinator.analysis import central
 from coordinator.testbed import choice
 from coordinator.testbed.base import Options
-from coordinator.testbed.processes import ProcessTestbed
 from coordinator.testbed.scenario import Step, play
 from coordinator.testbed.snapshot import settled
 from coordinator.topology import load
@@ -142,14 +141,11 @@ class Network:
     @contextmanager
     def paused(self, node: str) -> Iterator[None]:
         """Freeze a node's process for a block, in which `wait` counts it as dead."""
-        testbed = self._testbed
-        if not isinstance(testbed, ProcessTestbed):
-            raise InputError("only the processes and netns testbeds can pause a node")
-        self._call(testbed.pause(testbed.topology.node(node).id))
+        self._play(pause=node)
         try:
             yield
         finally:
-            self._call(testbed.resume(node))
+            self._play(resume=node)
 
     def _play(self, **step: object) -> None:
         self._call(play(validate(Step, step, next(iter(step))), self._testbed))

@@ -1,5 +1,6 @@
 """What every testbed can do."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from typing import Literal, Self
 from agent.common.validation import within
 from agent.model.report import Counters, Report
 from coordinator.convergence import Faults, Progress
+from coordinator.testbed.timeline.recorder import Recorder
+from coordinator.topology.flows import Hop
 from coordinator.topology.model import Topology
 
 
@@ -23,6 +26,7 @@ class Options:
     processes: int | None = None  # how many the agents share; None leaves it to the testbed
     http: str | None = None  # HOST:PORT of the dashboard and API, if they are wanted
     log_level: str = "warning"  # of the agents, whose logs go to standard error
+    measure_etx: bool = False
 
     def check(self) -> None:
         within("--hello", self.hello_s, 0.01, 3600)
@@ -43,14 +47,32 @@ class Outcome:
     reports: dict[str, Report]  # of the live nodes
     counters: Counters  # of every agent since the testbed opened, dead ones included
 
+    @classmethod
+    def overtaken(cls, routed_s: float | None) -> Self:
+        progress = Progress(0, 0, routed_s is not None, "the next step's time has come")
+        return cls(progress, routed_s, None, {}, Counters())
+
 
 class Testbed(ABC):
     """A running network. Faults are unannounced: the agents must notice them."""
 
     def __init__(self, topology: Topology, options: Options) -> None:
         self.topology = topology  # kept current by `change`
-        self.faults = Faults()  # kept current by `kill`, `stop`, `start`, `cut` and `heal`
         self.options = options
+        self.faults = Faults()  # a paused node counts as dead, and a one-way cut as a cut
+        self.paused: set[str] = set()
+        self.blocked: set[Hop] = set()  # sender and receiver
+        self.recorder: Recorder | None = None  # set it before `open` to get a timeline
+
+    @property
+    @abstractmethod
+    def now(self) -> float:
+        """Seconds since the last agent's first start."""
+
+    def record(self, note: Callable[[Recorder, float], None]) -> None:
+        """Let `note` tell the recorder, if there is one, of something that happens now."""
+        if self.recorder:
+            note(self.recorder, self.now)
 
     async def __aenter__(self) -> Self:
         try:
@@ -73,9 +95,19 @@ class Testbed(ABC):
 
     @abstractmethod
     async def settle(
-        self, timeout_s: float, watch: Callable[[Progress], None] | None = None
+        self,
+        timeout_s: float,
+        watch: Callable[[Progress], None] | None = None,
+        until: float = math.inf,
     ) -> Outcome:
-        """Wait for the optimum of the network as it now is, at most `timeout_s` of real time."""
+        """Wait for the optimum of the network as it now is, at most `timeout_s` of real time.
+
+        If `now` reaches `until` first, return at once, without reports or counters.
+        """
+
+    @abstractmethod
+    async def advance(self, until: float) -> None:
+        """Let the network run until `now` is `until`."""
 
     @abstractmethod
     async def kill(self, node: str) -> None: ...
@@ -88,11 +120,18 @@ class Testbed(ABC):
     async def start(self, node: str) -> None: ...
 
     @abstractmethod
-    async def cut(self, a: str, b: str) -> None: ...
+    async def pause(self, node: str) -> None:
+        """Freeze a node. Until `resume`, the network is judged as if it were dead."""
+
+    @abstractmethod
+    async def resume(self, node: str) -> None: ...
+
+    @abstractmethod
+    async def cut(self, a: str, b: str, *, one_way: bool = False) -> None: ...
 
     @abstractmethod
     async def heal(self, a: str, b: str) -> None: ...
 
     @abstractmethod
     async def change(self, topology: Topology) -> None:
-        """Give the running agents the tables of an edited topology."""
+        """Give the running agents the tables of an edited topology, and its links' conditions."""

@@ -149,7 +149,10 @@ class DockerTestbed(RealTestbed):
     async def _stop(self, node: str) -> None:
         await self._docker("stop", node)
 
-    async def _filter(self, a: str, b: str, blocked: bool) -> None:
+    async def _freeze(self, node: str, frozen: bool) -> None:
+        await self._docker("pause" if frozen else "unpause", node)
+
+    async def _filter(self, a: str, b: str) -> None:
         for node in {a, b} - self.faults.dead:
             await self._write_rules(node)
 

@@ -38,19 +38,10 @@ class ProcessTestbed(RealTestbed):
     def pids(self) -> dict[str, int]:
         return {node: worker.pid for node, worker in self._workers.items()}
 
-    async def pause(self, node: str) -> None:
-        """Freeze a node's process. Until `resume`, the network is judged as if it were dead."""
-        if node in self.faults.dead:
-            raise InputError(f"{show(node)} is not running, so it cannot be paused")
+    async def _freeze(self, node: str, frozen: bool) -> None:
         if self._shares(node):
             raise InputError(f"{show(node)} shares its process, so it cannot be paused alone")
-        await self._running(node)
-        self._count_dead(node, True)
-        self._workers[node].signal(signal.SIGSTOP)
-
-    async def resume(self, node: str) -> None:
-        self._count_dead(node, False)
-        self._workers[node].signal(signal.SIGCONT)
+        self._workers[node].signal(signal.SIGSTOP if frozen else signal.SIGCONT)
 
     def _placement(self, node: str) -> Placement:
         return Placement()
@@ -132,9 +123,9 @@ class ProcessTestbed(RealTestbed):
     def _shares(self, node: str) -> bool:
         return list(self._workers.values()).count(self._workers[node]) > 1
 
-    async def _filter(self, a: str, b: str, blocked: bool) -> None:
+    async def _filter(self, a: str, b: str) -> None:
         assert self._switchboard
-        (self._switchboard.cut if blocked else self._switchboard.heal)(a, b)
+        (self._switchboard.cut if (a, b) in self.blocked else self._switchboard.heal)(a, b)
 
     async def _check(self) -> None:
         for node, worker in self._workers.items():

@@ -1,6 +1,7 @@
 """What the testbeds on real sockets share: a key, a coordinator, and waiting on its view."""
 
 import asyncio
+import math
 import resource
 import socket
 import tempfile
@@ -19,6 +20,7 @@ from coordinator.convergence import Faults, Pair, Progress, assess
 from coordinator.server.service import Coordinator
 from coordinator.testbed.base import Options, Outcome, Testbed
 from coordinator.testbed.janitor import Janitor
+from coordinator.testbed.timeline.recorder import Recorder
 from coordinator.topology.model import Topology
 
 GATHER_S = 120.0  # no table goes out before every agent is up, however slowly they start
@@ -37,8 +39,14 @@ class RealTestbed(Testbed):
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
         self._ended: set[str] = set()  # boot ids whose last reports may still be on record
+        self._boots: dict[str, str] = {}  # of paused nodes, which the coordinator soon forgets
         self._disturbed_at: float | None = None
+        self._epoch: float | None = None  # when the last agent first joined
         self._undo = AsyncExitStack()
+
+    @property
+    def now(self) -> float:
+        return 0.0 if self._epoch is None else time.monotonic() - self._epoch
 
     @abstractmethod
     async def _prepare(self) -> socket.socket:
@@ -54,7 +62,11 @@ class RealTestbed(Testbed):
     async def _stop(self, node: str) -> None: ...
 
     @abstractmethod
-    async def _filter(self, a: str, b: str, blocked: bool) -> None: ...
+    async def _freeze(self, node: str, frozen: bool) -> None: ...
+
+    @abstractmethod
+    async def _filter(self, a: str, b: str) -> None:
+        """Make both directions between two nodes as `blocked` says."""
 
     @abstractmethod
     async def _remove(self) -> None:
@@ -91,12 +103,16 @@ class RealTestbed(Testbed):
         last.push_async_callback(self.coordinator.close)
         await self.coordinator.open()
         await self._launch([node.id for node in self.topology.nodes])
+        await self._gathered()
 
     async def close(self) -> None:
         await self._undo.aclose()
 
     async def settle(
-        self, timeout_s: float, watch: Callable[[Progress], None] | None = None
+        self,
+        timeout_s: float,
+        watch: Callable[[Progress], None] | None = None,
+        until: float = math.inf,
     ) -> Outcome:
         registry = self.coordinator.registry
         deadline = time.monotonic() + timeout_s
@@ -115,30 +131,60 @@ class RealTestbed(Testbed):
                 progress = self._assess()
                 if progress.settled or now >= deadline:
                     break
-            await asyncio.sleep(REST * judging_s)
-            await self._news(version, of_settling=routed_s is not None)
+            if self.now >= until:
+                return Outcome.overtaken(routed_s)
+            await asyncio.sleep(min(REST * judging_s, until - self.now))
+            await self._news(version, of_settling=routed_s is not None, until=until)
+        if progress.settled:
+            self.record(Recorder.settled)
         optimal_s = elapsed_s if progress.settled else None
         return Outcome(progress, routed_s, optimal_s, self._reports(), registry.counters())
+
+    async def advance(self, until: float) -> None:
+        while (left_s := until - self.now) > 0:
+            await asyncio.sleep(min(left_s, QUIET_S))
+            if left_s > 2 * QUIET_S:
+                await self._check()
 
     async def kill(self, node: str) -> None:
         await self._bury(node)
         await self._kill(node)
+        self.record(lambda recorder, t: recorder.stopped(t, node))
 
     async def stop(self, node: str) -> None:
+        if node in self.paused:
+            await self.resume(node)
         await self._bury(node)
         await self._stop(node)
+        self.record(lambda recorder, t: recorder.stopped(t, node))
+
+    async def pause(self, node: str) -> None:
+        report = await self._running(node)
+        await self._freeze(node, True)
+        self._count_dead(node, True)
+        self.paused.add(node)
+        self._boots[node] = report.boot
+        self.record(lambda recorder, t: recorder.paused(t, node))
+
+    async def resume(self, node: str) -> None:
+        self._count_dead(node, False)
+        self.paused.remove(node)
+        await self._freeze(node, False)
+        self.record(lambda recorder, t: recorder.resumed(t, node))
 
     async def start(self, node: str) -> None:
         self._count_dead(node, False)
         await self._launch([node])
 
-    async def cut(self, a: str, b: str) -> None:
+    async def cut(self, a: str, b: str, *, one_way: bool = False) -> None:
+        self.blocked |= {(a, b)} if one_way else {(a, b), (b, a)}
         self._disturb(Faults(self.faults.dead, self.faults.cut | {Pair((a, b))}))
-        await self._filter(a, b, blocked=True)
+        await self._filter(a, b)
 
     async def heal(self, a: str, b: str) -> None:
+        self.blocked -= {(a, b), (b, a)}
         self._disturb(Faults(self.faults.dead, self.faults.cut - {Pair((a, b))}))
-        await self._filter(a, b, blocked=False)
+        await self._filter(a, b)
 
     async def change(self, topology: Topology) -> None:
         self._disturb(self.faults)
@@ -154,8 +200,20 @@ class RealTestbed(Testbed):
         self._disturb(Faults(others | {node} if dead else others, self.faults.cut))
 
     async def _bury(self, node: str) -> None:
-        self._ended.add((await self._running(node)).boot)
+        self._ended.add(
+            self._boots[node] if node in self.paused else (await self._running(node)).boot
+        )
+        self.paused.discard(node)
         self._count_dead(node, True)
+
+    async def _gathered(self) -> None:
+        """Wait until every agent has joined, which starts the clock."""
+        registry, deadline = self.coordinator.registry, time.monotonic() + GATHER_S
+        while missing := registry.tables.keys() - registry.addresses.keys():
+            if time.monotonic() > deadline:
+                raise FairhopError(f"node {show(min(missing))} has not started in {GATHER_S:g} s")
+            await self._news(registry.version)
+        self._epoch = registry.joined_at
 
     async def _running(self, node: str) -> Report:
         """Wait for a node's first report. Until it has joined, the others get no table."""
@@ -166,11 +224,13 @@ class RealTestbed(Testbed):
             await self._news(self.coordinator.registry.version)
         return report
 
-    async def _news(self, version: int, *, of_settling: bool = False) -> None:
+    async def _news(
+        self, version: int, *, of_settling: bool = False, until: float = math.inf
+    ) -> None:
         """Wait briefly for a report. `of_settling` passes over those that leave a node at work."""
         registry = self.coordinator.registry
         with suppress(TimeoutError):
-            async with asyncio.timeout(QUIET_S):
+            async with asyncio.timeout(min(QUIET_S, until - self.now)):
                 await registry.changed(version)
                 while of_settling and any(r.phase != "settled" for r in registry.reports.values()):
                     await registry.changed(registry.version)

@@ -32,7 +32,10 @@ async def settled(
     testbed: Testbed, timeout_s: float, watch: Callable[[Progress], None] | None = None
 ) -> Snapshot:
     """Wait for the optimum. After `timeout_s`, take the network as it is."""
-    outcome = await testbed.settle(timeout_s, watch)
+    return take(testbed, await testbed.settle(timeout_s, watch))
+
+
+def take(testbed: Testbed, outcome: Outcome) -> Snapshot:
     topology = without(testbed.topology, testbed.faults)
     flows = flows_of(outcome.reports)
     return Snapshot(topology, outcome, flows, measure(topology, flows))

@@ -5,6 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 from agent.common.errors import InputError
+from agent.common.validation import validate
+from coordinator.topology.model import Conditions
 from coordinator.topology.values import Record
 
 SOURCE = ("source", "src", "from")
@@ -19,7 +21,7 @@ _PLACES = ("pos", "position", "location", "graphics")
 NODE_KEYS = frozenset(
     ("id", "rate", "weight", "alpha", "slopes", "capacity", "drained", "gateway")
 ).union(LABEL, SINK, ONLINE, _PLACES, *_AXES)
-LINK_KEYS = frozenset(("capacity", "directed", "key", "id")).union(SOURCE, TARGET, COST)
+LINK_KEYS = frozenset(("capacity", "emulate", "directed", "key", "id")).union(SOURCE, TARGET, COST)
 
 
 def node_fields(record: Record, rate_from: str | None) -> dict[str, Any]:
@@ -39,6 +41,12 @@ def node_fields(record: Record, rate_from: str | None) -> dict[str, Any]:
 def capacity(record: Record) -> float | None:
     limit = _amount(record, "capacity")
     return None if limit == math.inf else limit
+
+
+def conditions(record: Record) -> Conditions | None:
+    if "emulate" not in record.values:
+        return None
+    return validate(Conditions, record.values["emulate"], f"{record.place}: emulate")
 
 
 def _amount(record: Record, key: str) -> float | None:

@@ -7,11 +7,11 @@ from pydantic import ConfigDict, model_validator
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
 from agent.model.table import Alpha, Capacity, Cost, Frozen, NodeId, Rate, Share, Slopes, Weight
-from coordinator.topology.model import LinkSpec, NodeSpec, Topology
+from coordinator.topology.model import Conditions, LinkSpec, NodeSpec, Topology
 
 _SETTABLE = {
     "a node": ("rate", "weight", "alpha", "slopes", "capacity", "drained"),
-    "a link": ("cost", "capacity"),
+    "a link": ("cost", "capacity", "emulate"),
     "the network": ("w", "alpha"),
 }
 
@@ -44,7 +44,7 @@ class Change(Frozen):
         if self.node and self.link:
             raise ValueError("a change is to a node or to a link, not to both")
         subject = "a node" if self.node else "a link" if self.link else "the network"
-        settable = ", ".join(_SETTABLE[subject])
+        settable = ", ".join(key for key in _SETTABLE[subject] if key in type(self).model_fields)
         if not self.values:
             raise ValueError(f"nothing to change; {subject} has {settable}")
         for key in self.values:
@@ -53,13 +53,19 @@ class Change(Frozen):
         return self
 
 
+class StepChange(Change):
+    """A testbed can also replace the conditions of a link."""
+
+    emulate: Conditions | None = None
+
+
 def apply(topology: Topology, change: Change) -> Topology:
     """The edited topology, or an InputError."""
     values = change.values
     if change.node:
-        values = {"nodes": _edit_node(topology, change.node, values)}
-    elif change.link:
-        values = {"links": _edit_link(topology, change.link, values)}
+        return topology.model_copy(update={"nodes": _edit_node(topology, change.node, values)})
+    if change.link:
+        return topology.model_copy(update={"links": _edit_link(topology, change.link, values)})
     return validate(Topology, _merged(topology, values), "the network")
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
 from coordinator.topology import attributes
-from coordinator.topology.model import LinkSpec, NodeSpec, check_size
+from coordinator.topology.model import Conditions, LinkSpec, NodeSpec, check_size
 from coordinator.topology.notes import Notes
 from coordinator.topology.values import Record
 
@@ -32,6 +32,7 @@ class Listed(NamedTuple):
     capacity: int | None
     directed: bool | None  # None: both ways, unless the way back is listed too
     place: str
+    emulate: Conditions | None = None
 
 
 class Draft:
@@ -86,7 +87,8 @@ class Draft:
         capacity = validate(LinkSpec, fields, record.place).capacity
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
-        self.links.append(Listed(source, target, cost, capacity, directed, record.place))
+        emulate = attributes.conditions(record)
+        self.links.append(Listed(source, target, cost, capacity, directed, record.place, emulate))
         self.ends.update((source, target))
         check_size(len(self.ends), len(self.links))
 

@@ -99,7 +99,7 @@ def _nodes(topology: Topology, flows: Flows) -> list[Row]:
 def _links(topology: Topology, flows: Flows) -> list[Row]:
     """A pair's flow fills the cheapest of its parallel links first."""
     left = Counter(flows)
-    rows = [link.model_dump(exclude_none=True) for link in topology.links]
+    rows = [link.model_dump(exclude_none=True, exclude={"emulate"}) for link in topology.links]
     for row in sorted(rows, key=lambda row: row["cost"]):
         pair = row["source"], row["target"]
         row["flow"] = min(left[pair], row.get("capacity", left[pair]))

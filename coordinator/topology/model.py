@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Container
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from agent.common.errors import InputError
 from agent.common.validation import show, suggestion
@@ -41,6 +42,7 @@ def _printable(text: str) -> str:
 
 
 Coordinate = Annotated[float, Field(allow_inf_nan=False)]
+Milliseconds = Annotated[float, Field(ge=0, le=60_000, allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidator(_printable)]
 
 
@@ -58,6 +60,22 @@ class NodeSpec(Frozen):
     y: Coordinate | None = None
 
 
+class Conditions(Frozen):
+    """How a testbed spoils one direction of a link. No agent is ever told."""
+
+    loss: Share = 0.0
+    delay: Milliseconds = 0.0
+    jitter: Milliseconds = 0.0  # each datagram is late by up to this much more, uniformly
+    bandwidth: Annotated[float, Field(ge=1_000, le=1e11)] | None = None  # bits a second
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _is_no_flag(cls, value: object) -> object:
+        if isinstance(value, bool):
+            raise ValueError("should be a number")
+        return value
+
+
 class LinkSpec(Frozen):
     """One direction. Several links may join the same pair."""
 
@@ -65,6 +83,7 @@ class LinkSpec(Frozen):
     target: NodeId
     cost: Cost = 1.0
     capacity: Capacity | None = None
+    emulate: Conditions | None = None
 
 
 def check_size(nodes: int, links: int) -> None:
@@ -129,11 +148,12 @@ class Topology(Frozen):
             drained=node.drained,
         )
 
-    def tables(self, revision: int = 0) -> dict[str, Table]:
-        """Every node's table, without addresses."""
+    def tables(self, revision: int = 0, only: Container[str] | None = None) -> dict[str, Table]:
+        """Every node's table, or `only` some, without addresses."""
         lanes: dict[str, dict[str, list[Lane]]] = {n.id: defaultdict(list) for n in self.nodes}
         for link in self.links:
-            lanes[link.source][link.target].append(Lane(cost=link.cost, capacity=link.capacity))
+            if only is None or link.source in only:
+                lanes[link.source][link.target].append(Lane(cost=link.cost, capacity=link.capacity))
             lanes[link.target].setdefault(link.source, [])
         return {
             node.id: Table(
@@ -145,4 +165,5 @@ class Topology(Frozen):
                 ),
             )
             for node in self.nodes
+            if only is None or node.id in only
         }

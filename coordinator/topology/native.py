@@ -6,7 +6,7 @@ from typing import Any
 
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
-from coordinator.topology.model import NodeSpec, Topology
+from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 VERSION = 1  # written as graph.fairhop
 
@@ -18,7 +18,7 @@ def to_native(topology: Topology) -> dict[str, Any]:
         "multigraph": len(pairs) < len(topology.links),
         "graph": {"fairhop": VERSION, "w": topology.w, "alpha": topology.alpha},
         "nodes": [_node(node) for node in topology.nodes],
-        "edges": [link.model_dump(exclude_none=True) for link in topology.links],
+        "edges": [_link(link) for link in topology.links],
     }
 
 
@@ -48,6 +48,13 @@ def to_text(topology: Topology) -> str:
 def check_version(version: object) -> None:
     if version not in (VERSION, str(VERSION)):
         raise InputError(f"format version {show(version)} is unknown; this release reads {VERSION}")
+
+
+def _link(link: LinkSpec) -> dict[str, Any]:
+    fields = link.model_dump(exclude_none=True)
+    if link.emulate:
+        fields["emulate"] = link.emulate.model_dump(exclude_defaults=True)
+    return fields
 
 
 def _node(node: NodeSpec) -> dict[str, Any]:

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from agent.common.errors import InputError
 from agent.common.validation import show, suggestion, validate
 from coordinator.topology.draft import Draft, Listed
-from coordinator.topology.model import LinkSpec, Topology, check_size
+from coordinator.topology.model import Conditions, LinkSpec, Topology, check_size
 from coordinator.topology.values import loosely, node_id
 
-Lane = tuple[float, int | None]  # cost and capacity
+Lane = tuple[float, int | None, Conditions | None]  # cost, capacity and conditions
 
 
 def finish(draft: Draft, sinks: Iterable[str]) -> Topology:
@@ -79,7 +79,7 @@ def _declare_ends(draft: Draft) -> None:
 def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
     listed = {(link.source, link.target) for link in draft.links}
     lanes = defaultdict(list)
-    for a, b, cost, capacity, directed, place in draft.links:
+    for a, b, cost, capacity, directed, place, emulate in draft.links:
         if a in draft.offline or b in draft.offline:
             continue
         if a == b:
@@ -87,12 +87,12 @@ def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
         elif cost == math.inf:
             draft.notes.count("broken or zero-quality links dropped", place)
         else:
-            lanes[a, b].append((cost, capacity))
+            lanes[a, b].append((cost, capacity, emulate))
             if directed is None and (b, a) not in listed:
                 draft.notes.count("pairs listed once, read as going both ways", place)
                 directed = False
             if directed is False:
-                lanes[b, a].append((cost, capacity))
+                lanes[b, a].append((cost, capacity, emulate))
     return lanes
 
 
@@ -101,7 +101,14 @@ def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> I
     check_size(0, len(lanes))
     for (a, b), parallel in lanes.items():
         capacities: dict[float, int | None] = {}
-        for cost, capacity in sorted(parallel, key=lambda lane: lane[0]):
+        conditions = {emulate for _, _, emulate in parallel if emulate}
+        emulate = conditions.pop() if conditions else None
+        if conditions:
+            raise InputError(
+                f"parallel links {show(a)} -> {show(b)} differ in emulate, but are one wire in a "
+                "testbed"
+            )
+        for cost, capacity, _ in sorted(parallel, key=lambda lane: lane[0]):
             if capacity is None:
                 capacities[cost] = None
                 break
@@ -112,7 +119,7 @@ def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> I
             draft.notes.count(f"pairs with parallel links, where {reading}", show((a, b)))
         for cost, capacity in capacities.items():
             fields = {"source": a, "target": b, "cost": cost, "capacity": capacity}
-            yield validate(LinkSpec, fields, "parallel links")
+            yield validate(LinkSpec, fields | {"emulate": emulate}, "parallel links")
 
 
 def _mark_sinks(draft: Draft, names: Iterable[str], links: Sequence[LinkSpec]) -> None:

@@ -55,8 +55,10 @@ def test_mistakes_are_named_and_do_no_harm(diamond):
             network.kill("gx")
         with pytest.raises(FairhopError, match="rate is -1"):
             network.set(node="a", rate=-1)
-        with pytest.raises(FairhopError, match="can pause"), network.paused("b"):
+        network.kill("b")
+        with pytest.raises(FairhopError, match="cannot be paused"), network.paused("b"):
             pass
+        network.start("b")
         assert network.wait().objective == pytest.approx(16.5)
 
 

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="seconds between hellos (default: 1, and more where hundreds of agents share a core)",
     )
     add("--processes", type=int, metavar="N", help="let the agents share N processes")
+    add("--measure-etx", action="store_true", help="let agents raise the cost of lossy links")
     add("--keep", action="store_true", help="leave the network up, with a dashboard, until Ctrl-C")
     add("--http", metavar="HOST:PORT", help="the dashboard's address (default: a free local port)")
     add(
@@ -60,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add("--all", action="store_true", help="list every node, not only the busiest")
     add("--verify", action="store_true", help="compare the flows with a central solver's")
+    add("--timeline", type=Path, metavar="FILE", help="record what each node did, as JSON Lines")
     add("--plot", type=Path, metavar="FILE", help="draw minimum-cost beside balanced routing")
     add("--export", type=Path, action="append", default=[], metavar="FILE", help=export.HELP)
 
@@ -77,6 +79,7 @@ def options_from(args: argparse.Namespace) -> Options:
         processes=args.processes,
         http=args.http or ("127.0.0.1:0" if args.keep else None),
         log_level=args.log_level,
+        measure_etx=args.measure_etx,
     )
     options.check()
     return options

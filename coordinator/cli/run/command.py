@@ -20,7 +20,9 @@ from coordinator.cli.run.arguments import options_from
 from coordinator.cli.run.progress import ProgressLine
 from coordinator.cli.run.result import Result
 from coordinator.testbed import choice, scenario
-from coordinator.testbed.snapshot import Snapshot, settled
+from coordinator.testbed.output import Output
+from coordinator.testbed.player import Player
+from coordinator.testbed.timeline.recorder import Recorder
 from coordinator.topology import Topology, export
 from coordinator.topology.flows import Flows
 
@@ -54,6 +56,10 @@ class _Run:
         self._steps = scenario.read(args.scenario, topology) if args.scenario else None
         self._testbed = choice.make(args.testbed, topology, options)
         self._timeout_s = args.timeout or choice.default_timeout_s(topology, options)
+        self._outputs: list[Output] = []
+        if args.timeline:
+            self._outputs.append(Output(args.timeline))
+            self._testbed.recorder = Recorder(self._outputs[-1].write, args.testbed, topology)
         self._args = args
         self._line = ProgressLine()
         self.signal = 0  # the one that ended the run
@@ -78,6 +84,8 @@ class _Run:
         finally:
             self._line.begin("Cleaning up")
             await self._testbed.close()
+            for output in self._outputs:
+                output.close()
             self._line.clear()
             interrupted.cancel()
 
@@ -95,31 +103,31 @@ class _Run:
         await testbed.open()
         if testbed.options.http:
             self._introduce(cast("RealTestbed", testbed))
-        first = await self._settle("Settling")
-        result = Result(self._args.testbed, first, first, None if self._steps is None else [])
-        stage = ""
-        for number, step in enumerate(self._steps or [], 1):
-            if not result.last.settled:
-                break
-            stage = f" after step {number} ({step})"
-            if not await scenario.play(step, testbed):
-                self._say(f"note: step {number} ({step}) changes nothing")
-            result.record(step, await self._settle(f"Step {number}: {step}"))
+        player = Player(
+            testbed,
+            self._timeout_s,
+            note=lambda text: self._say(f"note: {text}"),
+            begin=self._line.begin,
+            watch=self._line.update if self._line.visible else None,
+        )
+        last = await player.run(self._steps or [])
+        first, *steps = player.stages
+        result = Result(self._args.testbed, first, last, None if self._steps is None else steps)
         if not result.last.settled:
             result.failures.append(
-                f"not settled in {self._timeout_s:g} s{stage}: "
+                f"not settled in {self._timeout_s:g} s{player.awaited}: "
                 f"{result.last.outcome.progress.waiting_for}; --timeout allows longer"
             )
         elif seconds := self._args.traffic:
             self._line.begin(f"Sending traffic for {seconds:g} s")
             traffic = import_module("coordinator.testbed.traffic")
             result.traffic = await traffic.measure(testbed, seconds)
+        for output in self._outputs:
+            try:
+                output.flush()
+            except FairhopError as error:
+                result.failures.append(str(error))
         return result
-
-    async def _settle(self, title: str) -> Snapshot:
-        self._line.begin(title)
-        watch = self._line.update if self._line.visible else None
-        return await settled(self._testbed, self._timeout_s, watch)
 
     def _introduce(self, testbed: "RealTestbed") -> None:
         url, key_file = str(testbed.coordinator.url), shlex.quote(str(testbed.key_file))

@@ -6,9 +6,11 @@ from agent.common.validation import show
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure
 from coordinator.cli.columns import aligned
-from coordinator.cli.run.result import Played, Result
+from coordinator.cli.run.result import Result
+from coordinator.testbed.player import Stage
 
 BUSIEST = 10
+STEPS_SHOWN = 40
 SMALL = 20  # a network of up to so many nodes is listed whole
 
 
@@ -33,7 +35,7 @@ def undelivered(unrouted: Mapping[str, int]) -> str:
 
 def _summary(result: Result) -> Iterator[str]:
     topology, metrics = result.last.topology, result.last.metrics
-    start, counters = result.first.outcome, result.counters
+    start, counters = result.first, result.counters
     units = metrics.delivered + sum(metrics.unrouted.values())
     yield (
         f"{'Optimal' if result.last.settled else 'Not settled'}: "
@@ -55,20 +57,28 @@ def _summary(result: Result) -> Iterator[str]:
         yield f"{traffic.delivered:,} of {_count(traffic.sent, 'packet')} arrived{share}"
 
 
-def _steps(steps: Sequence[Played]) -> list[str]:
-    rows = [
-        [
-            str(played.step),
-            _time(played.routed_s),
-            _time(played.optimal_s),
-            f"{played.max_load:,}",
-            f"{sum(played.unrouted.values()):,}",
-            f"{played.objective:.9g}",
-        ]
-        for played in steps
-    ]
+def _steps(stages: Sequence[Stage]) -> list[str]:
     head = ["Step", "routed", "optimal", "maximum load", "unrouted", "objective"]
-    return aligned(head, rows) if rows else []
+    lines = aligned(head, list(map(_step, stages[-STEPS_SHOWN:]))) if stages else []
+    if len(stages) > STEPS_SHOWN:
+        lines.append(f"These are the last of {len(stages):,} steps; --json lists all")
+    return lines
+
+
+def _step(stage: Stage) -> list[str]:
+    step = stage.step
+    title = f"{step} (at {step.at:g} s)" if step and step.at is not None else str(step)
+    if stage.unrouted is None:
+        routed = "" if stage.routed_s is None else _time(stage.routed_s)
+        return [title, routed, "overtaken" if stage.status == "overtaken" else "", "", "", ""]
+    return [
+        title,
+        _time(stage.routed_s),
+        _time(stage.optimal_s),
+        f"{stage.max_load:,}",
+        f"{sum(stage.unrouted.values()):,}",
+        f"{stage.objective:.9g}",
+    ]
 
 
 def _comparison(balanced: Metrics, baseline: Metrics) -> list[str]:

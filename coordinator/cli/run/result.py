@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from agent.model.report import Counters
 from coordinator.analysis.precision import caveats
-from coordinator.testbed.scenario import Step
+from coordinator.testbed.player import Stage
 from coordinator.testbed.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -16,26 +16,12 @@ if TYPE_CHECKING:
 VERSION = 1
 
 
-@dataclass(frozen=True, slots=True)
-class Played:
-    """A step of the scenario, and the little that is kept of the network after it."""
-
-    step: Step
-    settled: bool
-    routed_s: float | None
-    optimal_s: float | None
-    objective: float
-    max_load: int
-    unrouted: dict[str, int]
-    datagrams: int  # since the step
-
-
 @dataclass(slots=True)
 class Result:
     testbed: str
-    first: Snapshot  # from the start, before any step
+    first: Stage  # from the start, before any step
     last: Snapshot
-    steps: list[Played] | None = None
+    steps: list[Stage] | None = None
     traffic: Traffic | None = None
     verified: bool | None = None  # None: not compared
     failures: list[str] = field(default_factory=list)
@@ -48,24 +34,8 @@ class Result:
     def caveats(self) -> list[str]:
         return caveats(self.last.topology, self.last.metrics) if self.last.settled else []
 
-    def record(self, step: Step, after: Snapshot) -> None:
-        outcome, metrics = after.outcome, after.metrics
-        played = Played(
-            step=step,
-            settled=after.settled,
-            routed_s=outcome.routed_s,
-            optimal_s=outcome.optimal_s,
-            objective=metrics.objective,
-            max_load=metrics.max_load,
-            unrouted=metrics.unrouted,
-            datagrams=outcome.counters.datagrams - self.counters.datagrams,
-        )
-        self.steps = self.steps or []
-        self.steps.append(played)
-        self.last = after
-
     def to_json(self) -> dict[str, Any]:
-        metrics, start = self.last.metrics, self.first.outcome
+        metrics, start = self.last.metrics, self.first
         document = {
             "version": VERSION,
             "testbed": self.testbed,
@@ -89,7 +59,7 @@ class Result:
             "largest_datagram": self.counters.largest_datagram,
         }
         if self.steps is not None:
-            document["steps"] = [_step(played) for played in self.steps]
+            document["steps"] = [_step(stage) for stage in self.steps]
         if self.traffic:
             document["traffic"] = {
                 "sent": self.traffic.sent,
@@ -101,15 +71,16 @@ class Result:
         return document
 
 
-def _step(played: Played) -> dict[str, Any]:
+def _step(stage: Stage) -> dict[str, Any]:
+    assert stage.step
     return {
-        "step": played.step.to_json(),
-        "status": _status(played.settled),
-        "seconds": _seconds(played.routed_s, played.optimal_s),
-        "objective": played.objective,
-        "max_load": played.max_load,
-        "unrouted": played.unrouted,
-        "datagrams": played.datagrams,
+        "step": stage.step.to_json(),
+        "status": stage.status,
+        "seconds": _seconds(stage.routed_s, stage.optimal_s),
+        "objective": stage.objective,
+        "max_load": stage.max_load,
+        "unrouted": stage.unrouted,
+        "datagrams": stage.datagrams,
     }
 
 

@@ -71,8 +71,8 @@ class NetnsTestbed(ProcessTestbed):
         self.mesh.power(node, on=False)
         await super()._kill(node)
 
-    async def _filter(self, a: str, b: str, blocked: bool) -> None:
-        (self.mesh.cut if blocked else self.mesh.heal)(a, b)
+    async def _filter(self, a: str, b: str) -> None:
+        (self.mesh.cut if (a, b) in self.blocked else self.mesh.heal)(a, b)
 
     async def _remove(self) -> None:
         try:

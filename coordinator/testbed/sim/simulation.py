@@ -11,6 +11,9 @@ from agent.protocol.session.adjacency import Datagram
 from agent.protocol.tuning import Tuning
 from coordinator.convergence import Faults, Pair, Progress, assess, routed
 from coordinator.testbed.base import Options
+from coordinator.testbed.medium import QUEUE_S, Medium, conditions_of
+from coordinator.testbed.sim.observer import Observer
+from coordinator.topology.flows import Hop
 from coordinator.topology.model import Topology
 
 # Whole ticks make simultaneous arrivals exactly so: a node then reads them all and computes once.
@@ -27,9 +30,10 @@ class Simulation:
         self.blocked: set[tuple[str, str]] = set()  # sender, receiver
         self.paused: dict[str, list[tuple[bytes, str]]] = {}
         self.on_routes: Callable[[str], None] | None = None  # a node's routes have changed
+        self.observer: Observer | None = None
         self.audit = False  # assert a node's invariants whenever it has run
         self.route_changes = 0
-        self._tuning = tuning or Tuning(hello_s=options.hello_s)
+        self._tuning = tuning or Tuning(hello_s=options.hello_s, measure_etx=options.measure_etx)
         self._rng = random.Random(options.seed)
         self._key = self._rng.randbytes(32)
         self._revision = 0
@@ -42,6 +46,10 @@ class Simulation:
         self._news_tick = 0
         self._judged: bool | None = None
         self._retired: list[Counters] = []
+        self._topology = topology
+        self._media: dict[Hop, Medium] = {}  # of the links that have conditions
+        self._longest_s = 0.0  # that a datagram can be under way
+        self._emulate(topology)
 
     @property
     def now(self) -> float:
@@ -92,11 +100,14 @@ class Simulation:
 
     def pause(self, name: str) -> None:
         self.paused.setdefault(name, [])
+        self._unsettled.discard(name)
+        self._note_news()
 
     def resume(self, name: str) -> None:
         if name in self.paused:
             for data, source in self.paused.pop(name):
                 self.nodes[name].receive(data, source, self.now)
+            self._note_news()
             self._run(name)
 
     def cut(self, a: str, b: str, *, both_ways: bool = True) -> None:
@@ -110,10 +121,15 @@ class Simulation:
     def change(self, topology: Topology) -> None:
         """Hand out new tables. Nodes that are new start, and those that are gone stop."""
         self._revision += 1
-        tables = topology.tables(self._revision)
-        for name in [name for name in self.nodes if name not in tables]:
-            self.stop(name)
-        old, self.tables = self.tables, tables
+        touched = _touched(self._topology, topology)
+        tables = topology.tables(self._revision, touched)
+        old, self._topology = self.tables, topology
+        if touched is None:
+            for name in [name for name in self.nodes if name not in tables]:
+                self.stop(name)
+        self.tables = tables if touched is None else old | tables
+        self._emulate(topology)
+        self._note_news()
         for name, table in tables.items():
             if name not in old:
                 self.start(name)
@@ -158,21 +174,20 @@ class Simulation:
     def settled(self) -> bool:
         """Whether the reports show the optimum, which then dates from `changed_at`."""
         # Reports are dear, so they are not taken while news may be under way, nor twice.
-        longest_s = BASE_DELAY_S + (self.options.delay_ms + self.options.jitter_ms) / 1000
-        if self._unsettled or (self.nodes and self.now <= self.changed_at + longest_s):
+        if self._unsettled or (self.nodes and self.now <= self.changed_at + self._longest_s):
             return False
         if self._judged is None:
             self._judged = self.progress().settled
         return self._judged
 
     def routed(self) -> bool:
-        return routed(self.tables, self.nodes, self.faults().works)
+        return routed(self.tables, self._awake(), self.faults().works)
 
     def faults(self) -> Faults:
-        return Faults(self.tables.keys() - self.nodes.keys(), set(map(Pair, self.blocked)))
+        return Faults(self.tables.keys() - self._awake().keys(), set(map(Pair, self.blocked)))
 
     def reports(self) -> dict[str, Report]:
-        return {name: node.report() for name, node in self.nodes.items()}
+        return {name: node.report() for name, node in self._awake().items()}
 
     def progress(self) -> Progress:
         return assess(self.tables, self.reports(), self.faults())
@@ -187,6 +202,21 @@ class Simulation:
     def counters(self) -> Counters:
         return total([*self._retired, *(node.counters() for node in self.nodes.values())])
 
+    def _awake(self) -> dict[str, Node]:
+        return {name: node for name, node in self.nodes.items() if name not in self.paused}
+
+    def _emulate(self, topology: Topology) -> None:
+        wanted, old = conditions_of(topology), self._media
+        self._media = {hop: old.get(hop) or Medium(wanted[hop]) for hop in wanted}
+        for hop, medium in self._media.items():
+            medium.conditions = wanted[hop]
+        options = self.options
+        late_s = [
+            (c.delay + c.jitter) / 1000 + QUEUE_S * bool(c.bandwidth) for c in wanted.values()
+        ]
+        self._longest_s = BASE_DELAY_S + (options.delay_ms + options.jitter_ms) / 1000
+        self._longest_s += max(late_s, default=0)
+
     def _note_news(self) -> None:
         self._news_tick, self._judged = self._tick, None
 
@@ -197,7 +227,8 @@ class Simulation:
         self._disturbed(name)
 
     def _disturbed(self, name: str) -> None:
-        self._unsettled.add(name)
+        if name not in self.paused:
+            self._unsettled.add(name)
         self._note_news()
         self._wake(name, max(self._tick, _tick_at(self.nodes[name].deadline)))
 
@@ -210,6 +241,8 @@ class Simulation:
                 node.check()
             if node.changes != changes:
                 self._note_news()
+                if self.observer:
+                    self.observer.changed(now, name, node)
             if node.routes is not routes:
                 self.route_changes += 1
                 if self.on_routes:
@@ -235,12 +268,31 @@ class Simulation:
         options, chance = self.options, self._rng.random
         earliest = self._tick + round((BASE_DELAY_S + options.delay_ms / 1000) / TICK_S)
         jitter = options.jitter_ms / 1000 / TICK_S
+        if self.observer and datagrams:
+            self.observer.sent(self.now, source, datagrams)
+        media = self._media
         for address, data in datagrams:
             for _ in range(2 if options.duplicate and chance() < options.duplicate else 1):
                 if not (options.loss and chance() < options.loss):
                     tick = earliest + round(jitter * chance()) if jitter else earliest
+                    if media and (medium := media.get((source, str(address)))):
+                        if (late_s := medium.carry(len(data), self.now, chance)) is None:
+                            continue
+                        tick += round(late_s / TICK_S)
                     self._open(tick)
                     self._arrivals[tick].append((str(address), data, source))
+
+
+def _touched(old: Topology, new: Topology) -> set[str] | None:
+    """The nodes whose tables may differ; None for all. An edit shares what it leaves alone."""
+    shapes = [(t.w, t.alpha, [node.id for node in t.nodes], len(t.links)) for t in (old, new)]
+    if shapes[0] != shapes[1]:
+        return None
+    names = {b.id for a, b in zip(old.nodes, new.nodes, strict=True) if a is not b}
+    for a, b in zip(old.links, new.links, strict=True):
+        if a is not b:
+            names |= {a.source, a.target, b.source, b.target}
+    return names
 
 
 def _tick_at(seconds: float) -> int:

@@ -1,12 +1,15 @@
 """The simulator as a testbed. Its results are in virtual seconds; its timeouts are real."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 
 from coordinator.convergence import Progress
 from coordinator.testbed.base import Options, Outcome, Testbed
+from coordinator.testbed.sim.observer import Observer
 from coordinator.testbed.sim.simulation import BASE_DELAY_S, Simulation
+from coordinator.testbed.timeline.recorder import Recorder
 from coordinator.topology.model import Topology
 
 _SLICE_S = 0.05  # of real time, between turns of the event loop
@@ -18,14 +21,23 @@ class SimTestbed(Testbed):
         self.simulation = Simulation(topology, options)
         self._since = 0.0
 
+    @property
+    def now(self) -> float:
+        return self.simulation.now
+
     async def open(self) -> None:
+        if self.recorder:
+            self.simulation.observer = Observer(self.recorder)
         self.simulation.start_all()
 
     async def close(self) -> None:
         """A simulation leaves nothing behind."""
 
     async def settle(
-        self, timeout_s: float, watch: Callable[[Progress], None] | None = None
+        self,
+        timeout_s: float,
+        watch: Callable[[Progress], None] | None = None,
+        until: float = math.inf,
     ) -> Outcome:
         sim = self.simulation
         give_up, pause_at = time.monotonic() + timeout_s, 0.0
@@ -35,6 +47,8 @@ class SimTestbed(Testbed):
             if routed_at is None and sim.route_changes != seen and sim.now >= look_at:
                 seen, look_at = sim.route_changes, sim.now + BASE_DELAY_S / 2
                 routed_at = sim.now if sim.routed() else None
+            if sim.now >= until:
+                return Outcome.overtaken(self._elapsed(routed_at))
             if (real := time.monotonic()) >= pause_at:
                 if real >= give_up:
                     break
@@ -44,7 +58,9 @@ class SimTestbed(Testbed):
                     watch(Progress(count, done, routed_at is not None, "the agents are at work"))
                 await asyncio.sleep(0)
                 pause_at = real + _SLICE_S
-            sim.step()
+            sim.step(until)
+        if settled:
+            self.record(Recorder.settled)
         optimal_at = sim.changed_at if settled else None
         if optimal_at is not None and (routed_at is None or routed_at > optimal_at):
             routed_at = optimal_at
@@ -56,17 +72,35 @@ class SimTestbed(Testbed):
             counters=sim.counters(),
         )
 
+    async def advance(self, until: float) -> None:
+        sim, pause_at = self.simulation, 0.0
+        while sim.now < until:
+            if (real := time.monotonic()) >= pause_at:
+                await asyncio.sleep(0)
+                pause_at = real + _SLICE_S
+            sim.step(until)
+
     async def kill(self, node: str) -> None:
         self._apply(lambda: self.simulation.kill(node))
+        self.record(lambda recorder, t: recorder.stopped(t, node))
 
     async def stop(self, node: str) -> None:
         self._apply(lambda: self.simulation.stop(node))
+        self.record(lambda recorder, t: recorder.stopped(t, node))
 
     async def start(self, node: str) -> None:
         self._apply(lambda: self.simulation.start(node))
 
-    async def cut(self, a: str, b: str) -> None:
-        self._apply(lambda: self.simulation.cut(a, b))
+    async def pause(self, node: str) -> None:
+        self._apply(lambda: self.simulation.pause(node))
+        self.record(lambda recorder, t: recorder.paused(t, node))
+
+    async def resume(self, node: str) -> None:
+        self._apply(lambda: self.simulation.resume(node))
+        self.record(lambda recorder, t: recorder.resumed(t, node))
+
+    async def cut(self, a: str, b: str, *, one_way: bool = False) -> None:
+        self._apply(lambda: self.simulation.cut(a, b, both_ways=not one_way))
 
     async def heal(self, a: str, b: str) -> None:
         self._apply(lambda: self.simulation.heal(a, b))
@@ -79,6 +113,7 @@ class SimTestbed(Testbed):
         self._since = self.simulation.now
         action()
         self.faults = self.simulation.faults()
+        self.paused, self.blocked = set(self.simulation.paused), self.simulation.blocked
 
     def _elapsed(self, moment: float | None) -> float | None:
         return None if moment is None else round(max(0.0, moment - self._since), 6)

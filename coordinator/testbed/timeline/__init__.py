@@ -1,0 +1,1 @@
+"""What every node did and when: writing it down, reading it back, and drawing it."""
