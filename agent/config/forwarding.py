@@ -3,12 +3,18 @@
 from ipaddress import ip_interface, ip_network
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from agent.common import address
 from agent.model.table import Frozen
 
 MAX_PREFIXES = 256
+MARK_MASK = 0xFF0000F0  # clear of the bits of mwan3, Kubernetes and Tailscale
+MARK_BITS = range(4, 17, 2)  # half of them number the neighbours
+PIN_TABLES = 256  # from --pin-table on
+RULE_PRIORITY = 32_000  # after other programs' rules, and before the main table's at 32,766
+RULE_PRIORITIES = 263  # from --rule-priority on
+_MAIN_PRIORITY = 32_766
 _LOCAL_TABLE = 255
 
 
@@ -20,6 +26,14 @@ def endpoint(text: str) -> address.Endpoint:
     return found
 
 
+def _mask(written: object) -> object:
+    try:
+        return int(written, 0) if isinstance(written, str) else written
+    except ValueError:
+        raise ValueError(f"should be a number such as {MARK_MASK:#x}") from None
+
+
+Mask = Annotated[int, BeforeValidator(_mask), Field(ge=0, lt=2**32)]
 Endpoint = Annotated[str, AfterValidator(lambda text: str(endpoint(text)))]
 Prefixes = Annotated[
     tuple[Annotated[str, AfterValidator(lambda text: str(ip_network(text)))], ...],
@@ -54,7 +68,7 @@ class ForwardingConfig(Frozen):
     )
     rate_unit: Positive | None = Field(
         default=None,
-        description="let the rate follow relayed traffic: this much a second is one unit",
+        description="let the rate follow own traffic: this much a second is one unit",
     )
     rate_of: Literal["packets", "bytes"] = Field(
         default="packets", description="what the unit counts"
@@ -76,6 +90,22 @@ class ForwardingConfig(Frozen):
         default=104, ge=5, le=255, description="protocol number of kernel routes"
     )
     route_metric: int = Field(default=64, ge=1, lt=2**32, description="metric of kernel routes")
+    mark_mask: Mask | None = Field(
+        default=None,
+        description=f"mark bits that pin connections; 0 pins none (default: {MARK_MASK:#x})",
+    )
+    pin_table: int = Field(
+        default=104_000,
+        gt=_LOCAL_TABLE,
+        le=2**32 - PIN_TABLES,
+        description=f"first of {PIN_TABLES} routing tables for pins",
+    )
+    rule_priority: int | None = Field(
+        default=None,
+        ge=1,
+        le=_MAIN_PRIORITY - RULE_PRIORITIES,
+        description=f"first priority of the routing rules for pins (default: {RULE_PRIORITY})",
+    )
     keep_sysctls: bool = Field(
         default=False, description="only check the kernel's settings, write none"
     )
@@ -92,7 +122,16 @@ class ForwardingConfig(Frozen):
         for own in self.own_address:
             if ip_interface(own).version not in versions:
                 raise ValueError(f"--own-address {own} needs a --prefix of its IP version")
-        if self.rate_unit and not self.relay_listen:
+        if self.rate_unit and self.forwarding == "kernel" and not self.own_address:
+            raise ValueError("--rate-unit measures the traffic of --own-address, which is not set")
+        if self.mark_mask and self.mark_mask.bit_count() not in MARK_BITS:
+            raise ValueError(
+                f"--mark-mask {self.mark_mask:#x} needs an even number of bits,"
+                f" from {MARK_BITS[0]} to {MARK_BITS[-1]}"
+            )
+        if 0 <= self.route_table - self.pin_table < PIN_TABLES:
+            raise ValueError(f"--route-table {self.route_table} is among those of --pin-table")
+        if self.rate_unit and self.forwarding != "kernel" and not self.relay_listen:
             raise ValueError(
                 "--rate-unit measures what arrives at --relay-listen, which is not set"
             )

@@ -26,6 +26,11 @@ def kernel_weights(weights: Mapping[Hop, int]) -> dict[Hop, int]:
     return {hop: weight // common for hop, weight in kept.items()}
 
 
+def one_round(weights: Mapping[Hop, int], length: int) -> list[Hop]:
+    """So many turns, evenly mixed, in which each hop has its share to within one."""
+    return list(islice(round_robin(weights), length))
+
+
 def _turns(weights: Mapping[Hop, int]) -> Iterator[Hop]:
     total = sum(weights.values())
     credit = dict.fromkeys(weights, 0)

@@ -24,3 +24,4 @@ class ForwardingStatus(Frozen):
 
     routes: tuple[KernelRoute, ...] = ()  # as read back from the kernel; the sinks' prefixes first
     route_count: int = 0  # `routes` lists only the first few hundred
+    pinning: bool = False  # new connections keep their path

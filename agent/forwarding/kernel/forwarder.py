@@ -1,232 +1,291 @@
-"""Kernel forwarding: a multipath route to the sinks' prefixes, and a route back to each address."""
+"""Kernel forwarding: a multipath route to the sinks' prefixes, a route back to each address, and
+pins that keep each connection on its path."""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
-from functools import cache
-from ipaddress import ip_interface, ip_network
-from itertools import islice
 from math import inf
 from typing import Any
 
-from agent.common import logs
 from agent.common.address import Peer, Sockaddr
+from agent.common.loop import Timer
 from agent.forwarding.interface import Snapshot, Surroundings
-from agent.forwarding.kernel.fib import Fib
+from agent.forwarding.kernel import tuning
 from agent.forwarding.kernel.gateways import Gateways
-from agent.forwarding.kernel.netlink import RouteSocket
-from agent.forwarding.kernel.replies import Replies, acceptable
+from agent.forwarding.kernel.netlink import Disturbance
+from agent.forwarding.kernel.onward import Onward
+from agent.forwarding.kernel.pins import COST, Pins, Way, usable
 from agent.forwarding.kernel.rtmsg import Gateway, Route
 from agent.forwarding.kernel.sysctl import Sysctls
-from agent.forwarding.split import kernel_weights
-from agent.forwarding.transport.endpoint import DataLink, Transport, call_at, overflows
-from agent.forwarding.transport.mirror import MAX_FACTS
+from agent.forwarding.kernel.tables import Tables
+from agent.forwarding.kernel.tunnels import Tunnels
+from agent.forwarding.kernel.way_back import WayBack
+from agent.forwarding.meter import measure
+from agent.forwarding.transport.endpoint import DataLink, Transport, overflows
+from agent.forwarding.transport.mirror import Fact
+from agent.forwarding.warnings import Warnings
 from agent.model.forwarding import ForwardingStatus, KernelRoute
 
-START_S = 2.0  # routes back wait for min-sum to end, as its flows change too often, but no longer
-RETRY_S = 2.0  # for a neighbour that the kernel has no direct route to
-PACE_S = 0.02  # news of addresses that comes faster than this is handled together
-REST = 3  # with thousands of addresses, pause for so many times as long as handling them took
-DRAIN_S = 0.75  # for the addresses that were behind this node to reach a sink by their new path
-MAX_ADDRESSES = MAX_FACTS - 2  # a port and a gateway are facts too
-MAX_SHOWN = 300  # routes in a status
-MAX_PROBLEMS = 20
+_EVERYTHING = {4: "0.0.0.0/0", 6: "::/0"}
 
 
 class KernelForwarder:
     def __init__(self, surroundings: Surroundings) -> None:
-        self._on_status = surroundings.on_status
+        self._surroundings = surroundings
         self._config = config = surroundings.config
-        self._loop = asyncio.get_running_loop()
-        versions = {ip_network(prefix).version for prefix in config.prefix}
-        own = [ip_interface(address) for address in config.own_address]
-        # Packets that start here must carry an address that replies can find.
-        first = {address.version: str(address.ip) for address in reversed(own)}
-        self._sources = {prefix: first.get(ip_network(prefix).version) for prefix in config.prefix}
-        self._replies: Replies[DataLink] = Replies({str(address.network) for address in own})
-        self._next_hops: Mapping[DataLink, int] = {}
-        self._back: dict[str, Route] = {}
-        self._refused = 0  # addresses
-        self._off_link: list[str] = []
-        self._logged: set[str] = set()
-        self._timer: asyncio.TimerHandle | None = None
-        self._due = inf
-        self._rest_until = inf
-        self._starting = True
+        self._versions = {6 if ":" in prefix else 4 for prefix in config.prefix}
+        self._snapshot: Snapshot | None = None
+        self._ways: dict[str, Way] = {}
+        self._warnings = Warnings(surroundings)
+        self._sampling: asyncio.Task[None] | None = None
+        self._timer = Timer(self._tend)
+        self._auditor = Timer(self._audit)
+        self._due = self._addresses_from = inf
+        self._rest_until = 0.0
+        self._inheriting_until: float | None = time.monotonic() + tuning.TABLE_WAIT_S
         with ExitStack() as opened:
-            self._netlink = RouteSocket(
-                config.route_table, config.route_protocol, config.route_metric
-            )
-            opened.callback(self._netlink.close)
-            self._fib = Fib(self._netlink)
-            opened.callback(self._fib.close)
+            self._tables = tables = Tables(config, self._disturbed, self._surveyed)
+            opened.callback(tables.close)
             self._transport = Transport(surroundings, on_facts=self._soon)
             opened.callback(self._transport.close)
-            self._sysctls = Sysctls(versions, write=not config.keep_sysctls)
-            self._gateways = Gateways(self._netlink, self._sysctls, ipv6=6 in versions)
-            self._loop.add_reader(self._netlink.events, self._watch)
-            opened.callback(self._loop.remove_reader, self._netlink.events)
+            self._sysctls = Sysctls(self._versions, write=not config.keep_sysctls)
+            self._gateways = Gateways(tables.netlink, self._sysctls, ipv6=6 in self._versions)
+            ports = {surroundings.control.port, self._transport.port}
+            self._pins = Pins(config, ports, tables, self._gateways, self._soon)
             self._opened = opened.pop_all()
+        self._sysctls.pinning = self._pins.steering
+        self._onward = Onward(config, self._gateways)
+        self._back = WayBack(config, self._gateways)
+        self._tunnels = Tunnels(tables, self._gateways)
         self.data_port = self._transport.advertised
-        self.inherited: Mapping[Peer, int] = {}
-        self._log()
+        self.inherited = _next_hops([tables.inherited.get(prefix) for prefix in config.prefix])
+        if not tables.inherited:
+            self._inheriting_until = None
+        self._soon()
 
     def update(self, snapshot: Snapshot) -> None:
-        if self._starting:
-            self._starting = snapshot.negotiating
-            wait_s = START_S if self._starting else 0.0
-            self._rest_until = min(self._rest_until, time.monotonic() + wait_s)
+        before, self._snapshot, now = self._snapshot, snapshot, time.monotonic()
+        if before is None:
+            self._begin(snapshot, now)
+        if not snapshot.negotiating and now < self._addresses_from:
+            self._addresses_from = now
             self._soon()
+        if snapshot == before:
+            return
+        next_hops = self._onward.next_hops
         moved = self._transport.follow(snapshot)
-        up = self._transport.up
-        next_hops = {up[hop]: flow for hop, flow in snapshot.routes.items() if hop in up}
-        if moved or next_hops != self._next_hops:
-            self._next_hops = next_hops
+        self._onward.follow(snapshot, self._transport.up)
+        same = before and _role(before) == _role(snapshot) and next_hops == self._onward.next_hops
+        if not same or (moved and self._ways != self._find_ways()):
             self._write()
+        if moved or not same:
             self._soon()
 
     def admits(self, source: Sockaddr) -> bool:
-        peer = Peer.of(source)
-        return bool(peer.scope or self._netlink.interface_to(peer.host))
+        if not (admitted := self._gateways.admits(source)):
+            self._schedule(time.monotonic() + tuning.RETRY_S)
+        return admitted
 
     def status(self) -> dict[str, Any]:
-        held = self._fib.held
-        order = sorted(held, key=lambda prefix: (prefix not in self._sources, prefix))
+        tables = 0, self._config.pin_table
+        held = [route for route in self._tables.fib.held.values() if route.table in tables]
+        held.sort(key=lambda route: (route.prefix not in self._config.prefix, route.prefix))
         lost = Counter({"receive-queue-full": overflows(self._transport.socket)})
+        # The last two are shown but not logged, since they are so for a moment after every start.
+        problems = *self._problems(), *self._onward.unroutable(), *self._unpinned()
         return ForwardingStatus(
             mode="kernel",
             port=self._transport.port,
             dropped=self._transport.dropped + lost,
-            problems=(*self._problems(), *self._unroutable()),
-            routes=tuple(_shown(held[prefix]) for prefix in order[:MAX_SHOWN]),
+            problems=problems[: tuning.MAX_PROBLEMS],
+            routes=tuple(map(_shown, held[: tuning.MAX_SHOWN])),
             route_count=len(held),
+            pinning=self._retraced(),
         ).model_dump(mode="json")
 
     async def drain(self) -> None:
-        if self._back and self._next_hops:
-            await asyncio.sleep(DRAIN_S)
+        if self._back.routes and self._onward.next_hops:
+            await asyncio.sleep(tuning.DRAIN_S)
 
     async def close(self, *, keep: bool = False) -> None:
-        if not keep:
-            self._fib.clear()
-        if self._timer:
-            self._timer.cancel()
-        self._opened.close()
+        if self._sampling:
+            self._sampling.cancel()
+        with self._opened:
+            self._opened.callback(self._timer.cancel)
+            self._auditor.cancel()
+            await self._pins.close(keep=keep)
+            if not keep:
+                self._tables.fib.apply({})
 
-    def _watch(self) -> None:
-        if self._netlink.disturbed():
-            self._fib.reload()
-            self._gateways.forget()
+    def _begin(self, snapshot: Snapshot, now: float) -> None:
+        self._addresses_from = now + tuning.START_S
+        self._auditor.ring_by(now + tuning.AUDIT_S)
+        if self._inheriting_until:
+            self._inheriting_until = now + tuning.take_over_s(self._config.hello)
+        if self._config.rate_unit:
+            sampling = measure(self._surroundings, snapshot.settings.rate, self._take_traffic)
+            self._sampling = asyncio.create_task(sampling)
+
+    def _audit(self) -> None:
+        """For what no event tells."""
+        self._auditor.ring_by(time.monotonic() + tuning.AUDIT_S)
+        self._warnings.update(self._problems())
+        if self._gateways.audit():
             self._soon()
-            self._on_status()
+
+    def _take_traffic(self) -> int | None:
+        amount = self._pins.take_traffic()
+        return None if self._snapshot and self._snapshot.settings.sink else amount
+
+    def _disturbed(self, found: Disturbance) -> None:
+        self._note(found)
+        if found.links or found.rules:
+            self._write()  # at once, as a next hop may have lost its carrier
+
+    def _note(self, found: Disturbance) -> None:
+        if found.links:
+            self._gateways.forget()
+        if found.rules:
+            self._pins.forget_rules()
+
+    def _surveyed(self) -> None:
+        self._write()
+        self._soon()
+        self._surroundings.on_status()
 
     def _soon(self) -> None:
         self._schedule(self._rest_until)
 
     def _schedule(self, due: float) -> None:
         if due < self._due:
-            if self._timer:
-                self._timer.cancel()
-            self._due, self._timer = due, call_at(due, self._tend)
+            self._due = due
+            self._timer.ring_by(due)
 
     def _tend(self) -> None:
-        """The part that can wait a moment: addresses, and the routes back to them."""
-        self._due, self._timer, began = inf, None, time.thread_time()
-        links = self._transport.up.values()
+        """The part that can wait a moment: addresses, the routes back to them, and telling."""
+        self._due, began, now = inf, time.thread_time(), time.monotonic()
+        links, next_hops = self._transport.up.values(), self._onward.next_hops.keys()
+        self._expire(now)
         self._gateways.keep({link.peer for link in links})
-        self._off_link = [text for link in links if (text := self._gateways.problem(link))]
-        self._refused = 0
-        heard = {link: self._addresses_behind(link) for link in links}
-        self._replies.update(heard, self._next_hops.keys(), time.monotonic())
-
-        behind = dict(islice(self._replies.behind.items(), MAX_ADDRESSES))
-        self._refused += len(self._replies.behind) - len(behind)
-        self._transport.tell(
-            {
-                link: self._gateways.introduction(link)
-                | (behind if link in self._next_hops else {})
-                for link in links
-            }
-        )
-
-        # Hellos must cross the link itself, or a broken link would look alive.
-        direct = {_host_prefix(link.peer.host) for link in self._transport.links.values()}
-        via = cache(lambda link, ipv6: self._via({link: 1} if link else {}, ipv6))
-        self._back = {
-            prefix: Route(prefix, via(link, ":" in prefix))
-            for prefix, link in self._replies.routes.items()
-            if prefix not in direct
-        }
+        if now >= self._addresses_from:
+            self._back.update(links, set(self._transport.links.values()), next_hops, now)
+        else:
+            self._schedule(self._addresses_from)
         self._write()
-        self._log()
+        retraced = self._retraced()
+        self._transport.tell({link: self._facts_for(link, retraced) for link in links})
+        self._warnings.update(self._problems())
         now = time.monotonic()
-        self._rest_until = now + max(PACE_S, REST * (time.thread_time() - began))
-        self._schedule(self._replies.deadline)
-        if self._off_link:
-            self._schedule(now + RETRY_S)
+        self._rest_until = now + max(tuning.PACE_S, tuning.REST * (time.thread_time() - began))
+        self._schedule(self._back.deadline)
+        if self._gateways.problems(links):
+            self._schedule(now + tuning.RETRY_S)
 
-    def _addresses_behind(self, link: DataLink) -> dict[str, int]:
-        named = {key: fact for key, fact in link.mirror.heard.items() if "/" in key}
-        accepted = {
-            prefix: distance
-            for prefix, distance in named.items()
-            if isinstance(distance, int)
-            and acceptable(prefix, self._config.prefix, self._config.allow_address)
-        }
-        self._refused += len(named) - len(accepted)
-        return accepted
+    def _expire(self, now: float) -> None:
+        """Give up what was kept from before a restart, of this node or of a neighbour."""
+        if self._inheriting_until and now < self._inheriting_until:
+            self._schedule(self._inheriting_until)
+        elif self._inheriting_until:
+            self._inheriting_until = None
+            self._tables.inherited.clear()
+            self._pins.disinherit()
+        for link in self._transport.links.values():
+            if now >= (until := link.since + tuning.take_over_s(self._config.hello)):
+                link.former = {}
+            elif link.former:
+                self._schedule(until)
+
+    def _facts_for(self, link: DataLink, retraced: bool) -> dict[str, Fact]:
+        way = self._ways.get(link.name)
+        pins = retraced and way is not None and way.talks_from in self._pins.recognised
+        facts: dict[str, Fact] = {"mode": "kernel", "prefixes": self._onward.summary}
+        facts |= self._gateways.introduction(link) | {"pins": int(pins)}
+        return facts | self._back.behind if link in self._onward.next_hops else facts
 
     def _write(self) -> None:
-        self._watch()  # so that no route is replaced that has just become somebody else's
-        onward = (
-            Route(prefix, self._via(self._next_hops, ":" in prefix), source)
-            for prefix, source in self._sources.items()
-        )
-        self._fib.apply({route.prefix: route for route in onward if route.via} | self._back)
+        tables, config, snapshot = self._tables, self._config, self._snapshot
+        self._note(tables.catch_up())
+        if snapshot is None and self._inheriting_until:
+            tables.write([])
+            return
+        resuming, stranded, sink = _role(snapshot) if snapshot else (False, False, False)
+        detour = stranded and self._pins.steering
+        routes = self._onward.routes(config.pin_table if detour else 0)
+        if resuming:
+            routes = [route for route in routes if route.key not in tables.inherited]
+        else:
+            for prefix in config.prefix:
+                tables.inherited.pop(prefix, None)
+        for rival in tables.fib.rivals if stranded else ():
+            if uplink := self._gateways.interface(rival.interface):
+                self._sysctls.loosen(uplink.name)
+        self._ways = self._find_ways()
+        self._tunnels.follow(self._onward.next_hops, self._transport.up.values())
+        underlay = self._tunnels.routes(self._transport.links.values())
+        tables.write([*underlay, *routes, *self._pins.arrange(self._ways), *self._back.routes])
+        outranked = {r.route.prefix for r in tables.fib.rivals if r.metric <= config.route_metric}
+        choose = None if resuming else self._retraced()
+        self._pins.steer(set() if sink else outranked, choose=choose, detour=detour)
 
-    def _via(self, flows: Mapping[DataLink, int], ipv6: bool) -> frozenset[tuple[Gateway, int]]:
-        via = Counter[Gateway]()
-        for link, flow in flows.items():
-            if gateway := self._gateways.to(link, ipv6):
-                via[gateway] += flow
-        return frozenset(kernel_weights(via).items() if via else ())
+    def _find_ways(self) -> dict[str, Way]:
+        ways = {}
+        for name, link in self._transport.up.items():
+            assert self._snapshot
+            contact = self._snapshot.contacts[name]
+            found = {_EVERYTHING[v]: self._gateways.to(link, v == 6) for v in self._versions}
+            if gateways := {prefix: gateway for prefix, gateway in found.items() if gateway}:
+                if contact.rank is None and (self._inheriting_until or link.former):
+                    contact = contact._replace(rank=1)  # a new session opens without a rank
+                ways[name] = Way(
+                    Gateway(link.peer.host, min(gateways.values()).interface),
+                    gateways,
+                    self._onward.next_hops.get(link, 0),
+                    usable(contact, sink=self._snapshot.settings.sink),
+                    # A gateway that has withdrawn loses the connections that came in by it, too.
+                    not (contact.closed and contact.rank == 0) or link in self._back.senders,
+                )
+        return ways
+
+    def _retraced(self) -> bool:
+        """Whether replies retrace their requests' path, from the sinks up to this node."""
+        return self._pins.working and not self._not_retracing()
+
+    def _not_retracing(self) -> list[DataLink]:
+        unheard = int(self._inheriting_until is not None)  # as the last process found it
+        return [link for link in self._onward.next_hops if link.facts.get("pins", unheard) != 1]
+
+    def _unpinned(self) -> list[str]:
+        return [
+            f"next hop {link.name!r}, or a node beyond it, pins no connections: {COST}"
+            for link in self._not_retracing()
+            if self._pins.working
+        ]
 
     def _problems(self) -> list[str]:
-        problems = [
-            *self._sysctls.problems.values(),
-            *self._transport.problems(),
-            *self._off_link,
-            *self._fib.problems.values(),
-        ]
-        if self._refused:
-            problems.append(
-                f"{self._refused} addresses get no replies: they cover a --prefix, are of another"
-                f" IP version, lie outside --allow-address or are more than {MAX_ADDRESSES}"
-            )
-        return problems[:MAX_PROBLEMS]
-
-    def _unroutable(self) -> list[str]:
-        """Shown but not logged, since it is so for a moment after every start."""
+        links = self._transport.up.values()
         return [
-            f"next hop {link.name!r} has named no IPv6 gateway, so IPv6 does not use it:"
-            " it needs a link-local address and the same --prefix"
-            for link in self._next_hops
-            if not self._gateways.problem(link)
-            and not all(self._gateways.to(link, ":" in prefix) for prefix in self._sources)
-        ]
-
-    def _log(self) -> None:
-        logged, self._logged = self._logged, set(self._problems())
-        for problem in sorted(self._logged - logged):
-            logs.get(self._config.id).warning("%s", problem)
-        if logged != self._logged:
-            self._on_status()
+            *self._sysctls.problems.values(),
+            *self._pins.problems(),
+            *self._transport.problems(),
+            *self._gateways.problems(links),
+            *self._onward.problems(links),
+            *self._tunnels.problems(),
+            *self._tables.fib.problems.values(),
+            *self._back.problems(),
+        ][: tuning.MAX_PROBLEMS]
 
 
-def _host_prefix(address: str) -> str:
-    return f"{address}/{128 if ':' in address else 32}"
+def _role(snapshot: Snapshot) -> tuple[bool, bool, bool]:
+    return snapshot.resuming, snapshot.stranded, snapshot.settings.sink
+
+
+def _next_hops(routes: list[Route | None]) -> Mapping[Peer, int]:
+    """IPv4's gateways, if there are any, are the addresses that the neighbours talk from."""
+    route = min(filter(None, routes), key=lambda route: ":" in route.prefix, default=None)
+    via = route.via if route else ()
+    return {Peer(gateway.address, 0, gateway.interface): weight for gateway, weight in via}
 
 
 def _shown(route: Route) -> KernelRoute:

@@ -1,110 +1,124 @@
-"""Reading, writing and watching the kernel's routes.
-
-The socket is a plain blocking one, because the kernel answers within the call and a route must be
-in place before the neighbours are told of it.
-"""
+"""Reading, writing and watching the kernel's routes."""
 
 import errno
-import os
 import socket
-import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 
-from agent.forwarding.kernel import rtmsg
-from agent.forwarding.kernel.rtmsg import Entry, Route
+from agent.forwarding.kernel import nlsocket, rtmsg
+from agent.forwarding.kernel.nlsocket import ACK, CREATE, EXCLUSIVE, REPLACE, Events, Requests
+from agent.forwarding.kernel.rtmsg import Entry, Route, Sieve
 
-# From <linux/netlink.h> and <linux/rtnetlink.h>.
-_ERROR, _DONE, _NEW_ROUTE, _DELETE_ROUTE, _GET_ROUTE = 2, 3, 24, 25, 26
-_REQUEST, _ACK, _REPLACE, _EXCLUSIVE, _CREATE, _DUMP = 0x1, 0x4, 0x100, 0x200, 0x400, 0x300
-_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400  # links; addresses and routes of IPv4 and IPv6
-_HEADER = struct.Struct("IHHII")  # length, kind, flags, sequence number and the sender's port
-_BUFFER = 1 << 16
+# From <linux/rtnetlink.h>.
+_NEW_ROUTE, _DELETE_ROUTE, _GET_ROUTE, _NEW_RULE, _DELETE_RULE = 24, 25, 26, 32, 33
+_GROUPS = 0x1 | 0x110 | 0x440 | 0x40080  # links; addresses, routes and rules of IPv4 and IPv6
+
+
+@dataclass(slots=True)
+class Disturbance:
+    """What someone else has changed, of all that our routes depend on."""
+
+    links: bool = False  # or addresses. IPv4 routes vanish with them, unannounced
+    rules: bool = False
+    lost: bool = False  # events, so anything may have changed
+    routes: set[str] = field(default_factory=set)  # by key: ours, or another's that competes
+
+    def __bool__(self) -> bool:
+        return self.links or self.rules or self.lost or bool(self.routes)
 
 
 class RouteSocket:
-    """One table, and in it the routes that have our protocol number or our metric."""
+    """Our tables, and in them the routes with our protocol number, metric or prefixes."""
 
-    def __init__(self, table: int, protocol: int, metric: int) -> None:
-        self.table, self.protocol, self.metric = table, protocol, metric
-        self._requests = _open(groups=0)
-        self._sequence = 0
-        self.events = _open(_GROUPS)
-        self.events.setblocking(False)
+    def __init__(
+        self,
+        table: int,
+        protocol: int,
+        metric: int,
+        prefixes: Collection[str] = (),
+        pin_tables: Collection[int] = (),
+    ) -> None:
+        self.table, self.protocol, self.metric, self.prefixes = table, protocol, metric, prefixes
+        self.pin_tables = pin_tables
+        self._sieve = Sieve(protocol=protocol, metric=metric, prefixes=prefixes)
+        self.requests = Requests(socket.NETLINK_ROUTE)
+        self._dumps = Requests(socket.NETLINK_ROUTE)  # so that we can write in mid-dump
+        self.events = Events(socket.NETLINK_ROUTE, _GROUPS, self.requests.port)
+        with suppress(OSError):  # the kernel sizes a dump's datagrams by the reads before it
+            self._dumps.ask(_GET_ROUTE, 0, rtmsg.lookup("127.0.0.1"))
 
     def close(self) -> None:
-        self._requests.close()
-        self.events.close()
+        with closing(self.requests), closing(self._dumps):
+            self.events.close()
 
     def write(self, route: Route, *, replace: bool) -> None:
         """Without `replace`, fail with EEXIST if the prefix has any route at our metric."""
         kind = rtmsg.UNICAST if route.via else rtmsg.BLACKHOLE
-        message = rtmsg.encode(Entry(route, self.table, self.protocol, self.metric, kind))
-        self._ask(_NEW_ROUTE, _ACK | _CREATE | (_REPLACE if replace else _EXCLUSIVE), message)
+        entry = Entry(route, route.table or self.table, self.protocol, self.metric, kind)
+        flags = ACK | CREATE | (REPLACE if replace else EXCLUSIVE)
+        self.requests.ask(_NEW_ROUTE, flags, rtmsg.encode(entry))
 
     def delete(self, route: Route, metric: int) -> None:
         """The kernel compares the protocol number, so this cannot remove another's route."""
         # IPv6 merges an appended route into ours. Named hops are compared one by one.
         named = Route(route.prefix, route.via if ":" in route.prefix else frozenset())
-        entry = Entry(named, self.table, self.protocol, metric, scope=rtmsg.ANY_SCOPE)
+        table = route.table or self.table
+        entry = Entry(named, table, self.protocol, metric, scope=rtmsg.ANY_SCOPE)
         try:
-            self._ask(_DELETE_ROUTE, _ACK, rtmsg.encode(entry))
+            self.requests.ask(_DELETE_ROUTE, ACK, rtmsg.encode(entry))
         except OSError as error:
             if error.errno not in (errno.ESRCH, errno.ENOENT):
                 raise
 
-    def dump(self) -> Iterator[Entry]:
-        return filter(None, map(self._ours, self._ask(_GET_ROUTE, _DUMP, rtmsg.ALL_ROUTES)))
+    def dump(self, protocol: int) -> Iterator[list[Entry]]:
+        """The routes of one protocol, or of any for 0, in turns of about a millisecond."""
+        table = 0 if protocol == self.protocol else self.table
+        for family in rtmsg.FAMILIES:
+            selection = rtmsg.selection(family, table=table, protocol=protocol)
+            try:
+                for messages in self._dumps.dump(_GET_ROUTE, selection):
+                    yield [entry for message in messages if (entry := self._ours(message))]
+            except OSError as error:
+                # No such table or family, or another's route has too many next hops to be listed.
+                if error.errno not in (errno.ENOENT, errno.EOPNOTSUPP, errno.EMSGSIZE):
+                    raise
+
+    def lookup(self, address: str, *, entry: bool = False) -> Entry | None:
+        """The way that the kernel would take, or the entry of its tables that gives it."""
+        try:
+            return rtmsg.decode(
+                self.requests.ask(_GET_ROUTE, 0, rtmsg.lookup(address, entry=entry))
+            )
+        except OSError:
+            return None
 
     def interface_to(self, address: str) -> int | None:
         """The interface on which `address` is a direct neighbour, if there is one."""
-        try:
-            entry = rtmsg.decode(*self._ask(_GET_ROUTE, 0, rtmsg.lookup(address)))
-        except OSError:
+        found = self.lookup(address)
+        if found is None or found.kind != rtmsg.UNICAST:
             return None
-        return entry.interface if entry.kind == rtmsg.UNICAST and not entry.route.via else None
+        direct = all(gateway.address == address for gateway, _ in found.route.via)
+        return found.interface if direct else None
 
-    def disturbed(self) -> bool:
-        """Read the waiting events. True if someone else changed what our routes depend on."""
-        own_port, found = self._requests.getsockname()[0], False
-        while True:
-            try:
-                batch = self.events.recv(_BUFFER)
-            except BlockingIOError:
-                return found
-            except OSError:  # the queue overflowed
-                return True
-            for (kind, _, _, port), message in rtmsg.records(batch, _HEADER):
-                if kind not in (_NEW_ROUTE, _DELETE_ROUTE):
-                    found = True  # IPv4 routes vanish unannounced with their interface or source
-                elif port != own_port and not found:
-                    found = self._ours(message) is not None
+    def disturbed(self) -> Disturbance:
+        """Read some of the waiting events."""
+        found = Disturbance()
+        for event in self.events.read():
+            if event is nlsocket.LOST:
+                found.links = found.rules = found.lost = True
+            elif event.kind in (_NEW_RULE, _DELETE_RULE):
+                found.rules = True
+            elif event.kind not in (_NEW_ROUTE, _DELETE_ROUTE):
+                found.links = True
+            elif entry := self._ours(event.body):
+                found.routes.add(entry.route.key)
+        return found
 
     def _ours(self, message: bytes) -> Entry | None:
-        if not rtmsg.may_have(message, protocol=self.protocol, metric=self.metric):
+        if not self._sieve.passes(message):
             return None
         entry = rtmsg.decode(message)
+        if entry.table in self.pin_tables:
+            return entry._replace(route=replace(entry.route, table=entry.table))
         return entry if entry.table == self.table else None
-
-    def _ask(self, kind: int, flags: int, message: bytes) -> list[bytes]:
-        self._sequence = (self._sequence + 1) % 2**32
-        size = _HEADER.size + len(message)
-        self._requests.send(_HEADER.pack(size, kind, _REQUEST | flags, self._sequence, 0) + message)
-        answers: list[bytes] = []
-        while True:
-            batch = self._requests.recv(_BUFFER)
-            for (answer, _, sequence, _), body in rtmsg.records(batch, _HEADER):
-                if sequence != self._sequence:
-                    continue
-                if answer in (_ERROR, _DONE):
-                    if code := -struct.unpack_from("i", body)[0]:
-                        raise OSError(code, os.strerror(code))
-                    return answers
-                answers.append(body)
-                if flags != _DUMP:
-                    return answers
-
-
-def _open(groups: int) -> socket.socket:
-    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-    sock.bind((0, groups))
-    return sock

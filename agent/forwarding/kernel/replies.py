@@ -18,8 +18,8 @@ from ipaddress import ip_network
 from math import inf
 from typing import Generic, TypeVar
 
-LINGER_S = 2.0
-HOLD_S = 1.0
+from agent.forwarding.kernel.tuning import HOLD_S, LINGER_S
+
 MAX_DISTANCE = 255  # no IP packet gets further
 
 Hop = TypeVar("Hop")

@@ -5,22 +5,23 @@ pyroute2 would do this too, but takes ten times as long over a look-up, and 11 M
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from agent.forwarding.kernel.nlsocket import U32, attribute, attributes, number, records
+
 UNICAST, BLACKHOLE = 1, 6
 ANY_SCOPE = 255
+MAIN_TABLE = 254
 FAMILIES = (socket.AF_INET, socket.AF_INET6)
 
 _DST, _OIF, _GATEWAY, _PRIORITY, _PREFSRC, _MULTIPATH, _TABLE, _VIA = 1, 4, 5, 6, 7, 9, 15, 18
 # Family, prefix length, source length, TOS, table, protocol, scope, type and flags.
 _RTMSG = struct.Struct("8BI")
-_ATTRIBUTE = struct.Struct("HH")  # length and type
 _NEXT_HOP = struct.Struct("HBBi")  # length, flags, weight - 1 and interface
-_U32, _FAMILY = struct.Struct("I"), struct.Struct("H")
-
-ALL_ROUTES = bytes(_RTMSG.size)
+_FAMILY = struct.Struct("H")
+_CLONED, _MATCH = 0x200, 0x2000  # flags: a cached exception; answer with the table's own entry
 
 
 class Gateway(NamedTuple):
@@ -36,6 +37,11 @@ class Route:
     prefix: str
     via: frozenset[tuple[Gateway, int]]  # with weights. Empty: discard
     source: str | None = None
+    table: int = 0  # if it is not the agent's own but one for pins
+
+    @property
+    def key(self) -> str:
+        return f"{self.prefix} in table {self.table}" if self.table else self.prefix
 
 
 class Entry(NamedTuple):
@@ -53,94 +59,101 @@ class Entry(NamedTuple):
 def encode(entry: Entry) -> bytes:
     route = entry.route
     address, _, length = route.prefix.partition("/")
-    family = _family(address)
+    family = family_of(address)
     parts = [
         _RTMSG.pack(family, int(length), 0, 0, 0, entry.protocol, entry.scope, entry.kind, 0),
-        _attribute(_TABLE, _U32.pack(entry.table)),
-        _attribute(_DST, _packed(address)),
-        _attribute(_PRIORITY, _U32.pack(entry.metric)),
+        attribute(_TABLE, U32.pack(entry.table)),
+        attribute(_DST, packed(address)),
+        attribute(_PRIORITY, U32.pack(entry.metric)),
     ]
     if route.via:
         # Sorted, so that the same weights always give each flow the same hop.
         hops = [_next_hop(family, gateway, weight) for gateway, weight in sorted(route.via)]
-        parts.append(_attribute(_MULTIPATH, b"".join(hops)))
+        parts.append(attribute(_MULTIPATH, b"".join(hops)))
     if route.source:
-        parts.append(_attribute(_PREFSRC, _packed(route.source)))
+        parts.append(attribute(_PREFSRC, packed(route.source)))
     return b"".join(parts)
 
 
-def lookup(address: str) -> bytes:
-    """Asks which route the kernel would take."""
-    return _RTMSG.pack(_family(address), *bytes(8)) + _attribute(_DST, _packed(address))
+def lookup(address: str, *, entry: bool = False) -> bytes:
+    """Asks which way the kernel would take, or by which entry of its tables."""
+    to = packed(address)
+    header = _RTMSG.pack(family_of(address), 8 * len(to), *bytes(6), _MATCH * entry)
+    return header + attribute(_DST, to)
+
+
+def selection(family: int, *, table: int = 0, protocol: int = 0) -> bytes:
+    """Asks for a dump. 0 selects all."""
+    return _RTMSG.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0) + attribute(_TABLE, U32.pack(table))
 
 
 def decode(message: bytes) -> Entry:
     family, length, _, _, table, protocol, scope, kind, _ = _RTMSG.unpack_from(message)
-    found = _attributes(message[_RTMSG.size :])
-
-    def number(attribute: int, default: int = 0) -> int:
-        return int(*_U32.unpack(found[attribute])) if attribute in found else default
-
-    hops = [*_next_hops(found.get(_MULTIPATH, b""))] or [(_gateway(found), number(_OIF), 1)]
+    found = attributes(message[_RTMSG.size :])
+    interface = number(found, _OIF)
+    hops = [*_next_hops(found.get(_MULTIPATH, b""))] or [(_gateway(found), interface, 1)]
     everything = "::" if family == socket.AF_INET6 else "0.0.0.0"
     route = Route(
-        prefix=f"{_text(found.get(_DST)) or everything}/{length}",
-        via=frozenset((Gateway(to, interface), weight) for to, interface, weight in hops if to),
-        source=_text(found.get(_PREFSRC)),
+        prefix=f"{text(found.get(_DST)) or everything}/{length}",
+        via=frozenset((Gateway(to, index), weight) for to, index, weight in hops if to),
+        source=text(found.get(_PREFSRC)),
     )
-    table, metric = number(_TABLE, table), number(_PRIORITY)
-    return Entry(route, table, protocol, metric, kind, scope, number(_OIF))
+    table, metric = number(found, _TABLE, table), number(found, _PRIORITY)
+    return Entry(route, table, protocol, metric, kind, scope, interface)
 
 
-def may_have(message: bytes, *, protocol: int, metric: int) -> bool:
-    """A quick look for either mark, without decoding: another daemon's table may be huge."""
-    family, *_, its_protocol, _, _, _ = _RTMSG.unpack_from(message)
-    marked = its_protocol == protocol or _attribute(_PRIORITY, _U32.pack(metric)) in message
-    return marked and family in FAMILIES
+class Sieve:
+    """A quick look at a route, without decoding it: another daemon's table may be huge."""
 
+    def __init__(self, *, protocol: int, metric: int, prefixes: Iterable[str] = ()) -> None:
+        self._protocol = protocol
+        self._metric = attribute(_PRIORITY, U32.pack(metric))
+        self._destinations: dict[int, list[bytes]] = {}  # by length
+        for prefix in prefixes:
+            address, _, length = prefix.partition("/")
+            named = attribute(_DST, packed(address)) if int(length) else b""
+            self._destinations.setdefault(int(length), []).append(named)
 
-def records(data: bytes, header: struct.Struct) -> Iterator[tuple[tuple[int, ...], bytes]]:
-    """Split a run of records that each open with their length and are padded to four bytes."""
-    at = 0
-    while at < len(data):
-        length, *fields = header.unpack_from(data, at)
-        yield tuple(fields), data[at + header.size : at + length]
-        at += (length + 3) & ~3
-
-
-def _attribute(kind: int, value: bytes) -> bytes:
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
-
-
-def _attributes(data: bytes) -> dict[int, bytes]:
-    return {kind: value for (kind,), value in records(data, _ATTRIBUTE)}
+    def passes(self, message: bytes) -> bool:
+        """Whether it may have our protocol, our metric or one of the prefixes."""
+        family, length, _, _, _, protocol, _, _, flags = _RTMSG.unpack_from(message)
+        if family not in FAMILIES or flags & _CLONED:
+            return False
+        if protocol == self._protocol or self._metric in message:
+            return True
+        named = self._destinations.get(length)
+        return named is not None and any(map(message.__contains__, named))
 
 
 def _next_hop(family: int, gateway: Gateway, weight: int) -> bytes:
-    its_family, address = _family(gateway.address), _packed(gateway.address)
+    its_family, address = family_of(gateway.address), packed(gateway.address)
     if its_family == family:
-        body = _attribute(_GATEWAY, address)
+        body = attribute(_GATEWAY, address)
     else:
-        body = _attribute(_VIA, _FAMILY.pack(its_family) + address)
+        body = attribute(_VIA, _FAMILY.pack(its_family) + address)
     return _NEXT_HOP.pack(_NEXT_HOP.size + len(body), 0, weight - 1, gateway.interface) + body
 
 
 def _next_hops(data: bytes) -> Iterator[tuple[str | None, int, int]]:
     for (_, extra, interface), body in records(data, _NEXT_HOP):
-        yield _gateway(_attributes(body)), interface, extra + 1
+        yield _gateway(attributes(body)), interface, extra + 1
 
 
 def _gateway(found: dict[int, bytes]) -> str | None:
-    return _text(found[_VIA][_FAMILY.size :] if _VIA in found else found.get(_GATEWAY))
+    return text(found[_VIA][_FAMILY.size :] if _VIA in found else found.get(_GATEWAY))
 
 
-def _family(address: str) -> int:
+def family_of(address: str) -> int:
     return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
-def _packed(address: str) -> bytes:
-    return socket.inet_pton(_family(address), address)
+def packed(address: str) -> bytes:
+    return socket.inet_pton(family_of(address), address)
 
 
-def _text(address: bytes | None) -> str | None:
+def text(address: bytes | None) -> str | None:
     return socket.inet_ntop(FAMILIES[len(address) == 16], address) if address else None
+
+
+def host_prefix(address: str) -> str:
+    return f"{address}/{128 if ':' in address else 32}"

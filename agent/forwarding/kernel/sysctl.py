@@ -7,6 +7,7 @@ from pathlib import Path
 _ROOT = Path("/proc/sys/net")
 _BY_PORTS, _BY_FIELDS = 1, 3  # hash policies
 _FIELDS = 0x37  # addresses, protocol and ports
+_LOOSE = 2  # rp_filter
 _SEEDS = range(1, 2**31)  # 0 means one secret for all namespaces
 _SKEW = "nodes that share a kernel hash alike, which skews every split after the first"
 
@@ -16,6 +17,7 @@ class Sysctls:
 
     def __init__(self, versions: Collection[int], *, write: bool) -> None:
         self.problems: dict[str, str] = {}
+        self.pinning = False
         self._write = write
         self._ipv4 = 4 in versions
         for version in versions:
@@ -39,6 +41,16 @@ class Sysctls:
                 0,
                 "neighbours on a shared link are told to bypass this node",
             )
+            # A pinned packet that comes round to its origin must go on, to end the loop.
+            if self.pinning and not _read("ipv4/conf/all/accept_local"):
+                cost = "a connection of this node can hang after its path has broken"
+                self._need(f"ipv4/conf/{interface}/accept_local", 1, cost)
+
+    def loosen(self, uplink: str) -> None:
+        """Answers arrive on the uplink while the route to their sender leads into the mesh."""
+        if self._ipv4:
+            cost = "the health command gets no answer while this gateway uses another"
+            self._need(f"ipv4/conf/{uplink}/rp_filter", _LOOSE, cost, good=(0,))
 
     def _hash_by_flow(self, stem: str) -> None:
         # Policy 1 reuses a hash that the packet already has, and ignores the seed. A connected

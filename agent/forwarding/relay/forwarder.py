@@ -15,7 +15,7 @@ from typing import Any
 from agent.common.address import Peer, Sockaddr, local
 from agent.config.forwarding import endpoint
 from agent.forwarding.interface import Snapshot, Surroundings
-from agent.forwarding.meter import Meter
+from agent.forwarding.meter import measure
 from agent.forwarding.split import round_robin
 from agent.forwarding.transport.endpoint import (
     PACKET,
@@ -26,20 +26,20 @@ from agent.forwarding.transport.endpoint import (
     overflows,
     why_unsent,
 )
+from agent.forwarding.warnings import Warnings
 from agent.model.forwarding import ForwardingStatus
-from agent.model.table import MAX_RATE
 
 MAX_PAYLOAD = 1200
 DELIVERY_VERSION = b"\x01"
 MAX_WAITING = 256  # packets kept while the node has no route
 WAIT_S = 3.0
 DRAIN_S = 0.2  # for packets that neighbours sent just before they moved away
-SAMPLES = 10  # of the traffic, in each smoothing time
 
 
 class Relay:
     def __init__(self, surroundings: Surroundings) -> None:
-        self._on_rate = surroundings.on_rate
+        self._surroundings = surroundings
+        self._warnings = Warnings(surroundings)
         self._config = config = surroundings.config
         self._loop = asyncio.get_running_loop()
         name = config.id.encode()
@@ -54,7 +54,7 @@ class Relay:
         self._inlet: socket.socket | None = None
         self._outlet: socket.socket | None = None
         with ExitStack() as opened:
-            self._transport = Transport(surroundings, on_packet=self._carry)
+            self._transport = Transport(surroundings, on_packet=self._carry, on_facts=self._answer)
             opened.callback(self._transport.close)
             if config.relay_listen:
                 self._inlet = listen(endpoint(config.relay_listen), self._accept)
@@ -73,8 +73,9 @@ class Relay:
     def update(self, snapshot: Snapshot) -> None:
         self._transport.follow(snapshot)
         self._sink = snapshot.settings.sink
-        if (unit := self._config.rate_unit) and not self._sampling:
-            self._sampling = self._loop.create_task(self._sample(snapshot.settings.rate, unit))
+        if self._config.rate_unit and not self._sampling:
+            sampling = measure(self._surroundings, snapshot.settings.rate, self._take)
+            self._sampling = self._loop.create_task(sampling)
         up = self._transport.up
         weights = {up[hop]: weight for hop, weight in snapshot.routes.items() if hop in up}
         if weights != self._weights:
@@ -160,10 +161,12 @@ class Relay:
             self._waiting.popleft()
             self._dropped["no-route"] += 1
 
-    async def _sample(self, rate: int, unit: float) -> None:
-        meter = Meter(rate, unit, self._config.rate_smoothing, time.monotonic())
-        while True:
-            await asyncio.sleep(max(self._config.rate_smoothing / SAMPLES, 0.01))
-            amount = self._unsampled.pop(self._config.rate_of, 0)
-            if meter.sample(amount, time.monotonic()) and not self._sink:
-                self._on_rate(min(meter.rate, MAX_RATE))
+    def _take(self) -> int | None:
+        amount = self._unsampled.pop(self._config.rate_of, 0)
+        return None if self._sink else amount
+
+    def _answer(self) -> None:
+        """A neighbour that names its mode is told ours, so that both see a difference."""
+        links = [link for link in self._transport.up.values() if "mode" in link.mirror.heard]
+        self._transport.tell({link: {"mode": "udp"} for link in links})
+        self._warnings.update(self._transport.problems())

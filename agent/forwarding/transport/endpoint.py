@@ -10,13 +10,14 @@ import struct
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import islice
 from math import inf
 
 from agent.common.address import Endpoint, Peer, Sockaddr, bind_udp
 from agent.common.errors import InputError
 from agent.config.schema import Config
 from agent.forwarding.interface import Contact, Snapshot, Surroundings
-from agent.forwarding.transport.mirror import Fact, Mirror
+from agent.forwarding.transport.mirror import MAX_FACTS, Fact, Mirror
 from agent.forwarding.transport.seal import LABEL_SIZE, VERSION, Refused, Seal
 
 PORT_OFFSET = 2000  # from the control port; leaves room for a process's run of consecutive ports
@@ -30,7 +31,7 @@ _MEMINFO = struct.Struct("32xI")  # the ninth number counts drops
 
 
 class DataLink:
-    """One adjacency. When either end restarts, a new one takes its place."""
+    """One neighbour. When either end restarts, it starts afresh with the new session."""
 
     def __init__(self, name: str, session: bytes, peer: Peer, seal: Seal) -> None:
         self.name = name
@@ -39,6 +40,17 @@ class DataLink:
         self.seal = seal
         self.mirror = Mirror()
         self.address: Sockaddr = (peer.host, 0)
+        self.former: dict[str, Fact] = {}  # what it said before it restarted, for a while
+        self.since = time.monotonic()  # the start of the session
+
+    @property
+    def facts(self) -> Mapping[str, Fact]:
+        return self.former | self.mirror.heard if self.former else self.mirror.heard
+
+    def renew(self, session: bytes, seal: Seal, *, unbroken: bool) -> None:
+        self.former = dict(islice(self.facts.items(), MAX_FACTS)) if unbroken else {}
+        self.session, self.seal, self.mirror = session, seal, Mirror()
+        self.since = time.monotonic()
 
 
 class Transport:
@@ -53,6 +65,7 @@ class Transport:
         self.dropped: Counter[str] = Counter()
         config, control = surroundings.config, surroundings.control
         self._name = config.id
+        self._mode = config.forwarding
         self._on_packet = on_packet
         self._on_facts = on_facts
         self._by_label: dict[bytes, DataLink] = {}
@@ -61,12 +74,14 @@ class Transport:
         self._keys: tuple[bytes, ...] = ()
         self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
-        self.socket = listen(Endpoint(control.host, _own_port(config, control.port)), self._read)
+        # A link-local address is nothing without its interface, which only the option names.
+        host = config.endpoint.host if "%" in config.endpoint.host else control.host
+        self.socket = listen(Endpoint(host, _own_port(config, control.port)), self._read)
         self.port: int = self.socket.getsockname()[1]
         # Only a port that cannot be guessed is advertised. Neighbours are also told it directly,
         # since after a restart the coordinator may not be there to do so.
         self.advertised = None if self.port == control.port + PORT_OFFSET else self.port
-        self._greeting = {"port": self.port} if self.advertised else {}
+        self._greeting: dict[str, Fact] = {"port": self.port} if self.advertised else {}
 
     def close(self) -> None:
         if self._timer:
@@ -104,18 +119,27 @@ class Transport:
         return True
 
     def problems(self) -> list[str]:
-        return [
+        silent = [
             f"neighbour {name!r} does not answer on UDP port {link.address[1]}:"
             " forwarding needs that port open, and the same --forwarding at both ends"
             for name, link in self.up.items()
             if link.mirror.unanswered and not self._contacts[name].restarting
+        ]
+        return silent + [
+            f"neighbour {name!r} has --forwarding {mode} and this node {self._mode}:"
+            " no traffic passes between them"
+            for name, link in self.up.items()
+            if (mode := link.mirror.heard.get("mode")) in ("udp", "kernel") and mode != self._mode
         ]
 
     def _link(self, name: str, session: bytes, peer: Peer) -> DataLink:
         link = self.links.get(name)
         if link is None or link.session != session:
             seal = Seal(session, self._name, name, self._keys)
-            link = self.links[name] = DataLink(name, session, peer, seal)
+            if link:
+                link.renew(session, seal, unbroken=name in self.up)
+            else:
+                link = self.links[name] = DataLink(name, session, peer, seal)
             link.mirror.tell(self._greeting)
         link.peer = peer
         self._locate(link)

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -82,9 +83,15 @@ def fib(host):
         yield fib
 
 
+def reload(fib):
+    list(fib.survey(whole=True))
+
+
 def notice(host, fib):
-    assert host.netlink.disturbed()
-    fib.reload()
+    deadline = time.monotonic() + 10
+    while not host.netlink.disturbed():  # a new IPv6 address is announced by a kernel thread
+        assert time.monotonic() < deadline
+    reload(fib)
 
 
 def test_a_route_changes_without_ever_being_deleted(host, fib):
@@ -92,11 +99,11 @@ def test_a_route_changes_without_ever_being_deleted(host, fib):
         fib.apply(host.wanted(weights, source=host.own))
         assert host.shown() == [(PROTOCOL, weights or {None: 1})]
         written = dict(fib.held)
-        fib.reload()
+        reload(fib)
         assert fib.held == written
     kinds = set()
     with pytest.raises(BlockingIOError):
-        while event := host.netlink.events.recv(65536):
+        while event := host.netlink.events.socket.recv(65536):
             kinds.add(int.from_bytes(event[4:6], sys.byteorder))
     new_route, delete_route = 24, 25
     assert new_route in kinds and delete_route not in kinds
@@ -105,19 +112,22 @@ def test_a_route_changes_without_ever_being_deleted(host, fib):
 def test_a_link_local_gateway_serves_either_version(host, fib):
     fib.apply(host.wanted({"fe80::2": 2, "fe80::3": 1}))
     assert host.shown() == [(PROTOCOL, {"fe80::2": 2, "fe80::3": 1})]
-    fib.reload()
+    reload(fib)
     assert fib.held == host.wanted({"fe80::2": 2, "fe80::3": 1})
 
 
-def test_only_our_routes_go_at_start_and_at_exit(host):
+def test_only_our_routes_are_taken_over_and_removed(host):
     host.route("add", f"proto {PROTOCOL} nexthop via {host.a} nexthop via {host.b}")
     host.route("add", f"proto {PROTOCOL} via {host.a}", metric=70)
     host.route("add", f"proto 4 via {host.c}", metric=80)
     with closing(host.fib()) as fib:
+        assert host.shown() == [(PROTOCOL, {host.a: 1, host.b: 1}), (4, {host.c: 1})]
+        assert fib.held == host.wanted({host.a: 1, host.b: 1})
+        fib.apply({})
         assert host.shown() == [(4, {host.c: 1})]
         fib.apply(host.wanted({host.a: 1, host.b: 2}))
         assert len(host.shown()) == 2
-        fib.clear()
+        fib.apply({})
     assert host.shown() == [(4, {host.c: 1})]
 
 

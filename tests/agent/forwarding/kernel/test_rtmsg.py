@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from agent.forwarding.kernel import rtmsg
-from agent.forwarding.kernel.rtmsg import Entry, Gateway, Route
+from agent.forwarding.kernel.rtmsg import Entry, Gateway, Route, Sieve
 from tests import needs
 
 V4, V6 = Gateway("192.0.2.1", 3), Gateway("fe80::1", 70_000)
@@ -36,9 +36,10 @@ def test_a_route_reads_back_the_same_here_and_in_pyroute2(route):
     assert (read.get_attr("RTA_TABLE"), read["proto"], read.get_attr("RTA_PRIORITY")) == entry[1:4]
 
 
-def test_only_ip_routes_with_our_protocol_or_metric_are_worth_decoding():
+def test_only_ip_routes_with_our_protocol_metric_or_prefix_are_worth_decoding():
     message = rtmsg.encode(Entry(ROUTES[1], table=254, protocol=77, metric=500))
-    assert rtmsg.may_have(message, protocol=77, metric=1)
-    assert rtmsg.may_have(message, protocol=1, metric=500)
-    assert not rtmsg.may_have(message, protocol=1, metric=1)
-    assert not rtmsg.may_have(bytes([socket.AF_UNIX]) + message[1:], protocol=77, metric=500)
+    assert Sieve(protocol=77, metric=1).passes(message)
+    assert Sieve(protocol=1, metric=500).passes(message)
+    assert Sieve(protocol=1, metric=1, prefixes=[ROUTES[1].prefix]).passes(message)
+    assert not Sieve(protocol=1, metric=1, prefixes=["0.0.0.0/0", "10.0.0.0/24"]).passes(message)
+    assert not Sieve(protocol=77, metric=500).passes(bytes([socket.AF_UNIX]) + message[1:])
