@@ -190,9 +190,14 @@ class Api:
 
 
 @asynccontextmanager
-async def serving(api: Api, sock: socket.socket) -> AsyncIterator[None]:
+async def serving(
+    api: Api, sock: socket.socket, extend: Callable[[web.Application], None] | None = None
+) -> AsyncIterator[None]:
+    app = api.application()
+    if extend:
+        extend(app)
     # A long poll is not worth waiting for at shutdown.
-    runner = web.AppRunner(api.application(), access_log=None, shutdown_timeout=0.2)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
     try:
         await runner.setup()
         await web.SockSite(runner, sock).start()

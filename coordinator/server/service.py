@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING
 
 from agent.common import address
 from agent.common.address import Endpoint
@@ -12,6 +13,9 @@ from coordinator.server.editor import Editor
 from coordinator.server.registry import Registry
 from coordinator.server.state import SavedState, Store
 from coordinator.topology.model import Topology
+
+if TYPE_CHECKING:
+    from aiohttp.web import Application
 
 
 class Coordinator:
@@ -39,6 +43,7 @@ class Coordinator:
         self.keyring = keyring
         self.address = ""  # where agents join
         self.url: str | None = None
+        self.extend: Callable[[Application], None] | None = None  # adds a testbed's routes
         self._listen = listen
         self._http = http
         self._secured = insecure or bool(keyring.keys)
@@ -60,7 +65,7 @@ class Coordinator:
             reachable = "127.0.0.1" if address.is_wildcard(host) else host
             self.url = f"http://{Endpoint(reachable, port)}"
             api = Api(self.registry, self.editor, self.bootstrap.refused, self.keyring)
-            await self._opened.enter_async_context(serving(api, sock))
+            await self._opened.enter_async_context(serving(api, sock, self.extend))
 
     async def listen(self, sock: socket.socket) -> None:
         """Let agents join through one more listening socket."""
