@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from agent.model.table import Added, Frozen
+from agent.model.table import Added, Frozen, Lanes, Settings
 
 LinkState = Literal["starting", "up", "down", "one-way", "damped"]
 Phase = Literal["negotiating", "improving", "settled"]
@@ -22,6 +22,8 @@ class NeighbourReport(Frozen):
     said: str = ""
     heard: str = ""
     restarting: Annotated[bool, Added] = False  # it is kept up while its agent is away
+    hello_s: Annotated[float | None, Added] = None  # its interval, if that is not this node's
+    lanes: Annotated[Lanes | None, Added] = None  # of the link to it, from a node that discovers
 
 
 class Counters(Frozen):
@@ -50,6 +52,7 @@ class Report(Frozen):
     neighbours: dict[str, NeighbourReport]
     counters: Counters
     mistakes: Annotated[tuple[str, ...], Added] = ()  # of set-up, each as a sentence
+    settings: Annotated[Settings | None, Added] = None  # from a node that discovers
 
 
 def total(counters: Iterable[Counters]) -> Counters:

@@ -13,6 +13,9 @@ MAX_ALPHA = 8
 MAX_SLOPES = 1_000
 MAX_LANES = 64
 MAX_ID_LENGTH = 200
+MIN_HELLO_S = 0.01
+MAX_HELLO_S = 3600
+MAX_RESTART_S = 600
 
 
 def _convex(slopes: tuple[float, ...]) -> tuple[float, ...]:
@@ -76,11 +79,14 @@ class Lane(Frozen):
     capacity: Capacity | None = None
 
 
+Lanes = Annotated[tuple[Lane, ...], Field(max_length=MAX_LANES)]
+
+
 class Neighbour(Frozen):
     """A node to exchange messages with. Only the sending end of a link knows its cost."""
 
     id: NodeId
-    lanes: Annotated[tuple[Lane, ...], Field(max_length=MAX_LANES)] = ()  # none: no link to it
+    lanes: Lanes = ()  # none: no link to it
     address: str | None = None  # host:port
     data_port: Annotated[int, Field(ge=1, le=65535)] | None = None
 
@@ -92,6 +98,8 @@ class Table(Frozen):
     revision: int = 0  # echoed in reports, so that a change is known to have arrived
     settings: Settings = Settings()
     neighbours: Annotated[tuple[Neighbour, ...], Field(max_length=MAX_DEGREE)] = ()
+    discover: Annotated[bool, Added] = False  # nodes that are not listed may be neighbours too
+    links: Annotated[dict[NodeId, Lanes], Added] = {}  # to such nodes, instead of the interface's
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -12,6 +12,7 @@ end knows, and it is sent no others: at this end, those stay at their defaults i
 """
 
 from dataclasses import dataclass, field, fields
+from enum import IntEnum
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from agent.protocol.plc.message import Message
 NO_ROUTE = (1 << 62) - 1  # the rank of a node without a next hop
 FINISHED = -1  # the round of a node that has stopped negotiating
 FIRST_FIELDS = 19  # how many fields every agent knows
+W_SCALE = 10**6  # w travels as a whole number
 TAG_BYTES = 4
 MAX_TRAIL_TAGS = 40
 # No honest value comes near these, and the wire takes more. A node builds on nothing beyond
@@ -52,6 +54,22 @@ class Probe(NamedTuple):
 class Verdict(NamedTuple):
     serial: int  # of the probe that is answered
     units: int
+
+
+class Beacon(NamedTuple):
+    """How to tell from a node's multicast hellos that it is still in this session."""
+
+    boot: bytes  # random for each start, and covered by their MAC
+    slot: int  # the bit that stands for the session
+    counter: int  # of the last hello before the session
+
+
+class Resumption(IntEnum):
+    """How far a restarted node has taken over from its last start."""
+
+    DONE = 0
+    VOUCHED = 1  # it keeps the inherited next hops that have vouched for themselves
+    FROZEN = 2  # its kernel still uses all of them
 
 
 @dataclass(slots=True)
@@ -100,6 +118,8 @@ class RoutePart:
     accepted: int = 0  # the last of your raises that I have taken into account
     closed: bool = False  # send me nothing
     released: bool = False  # you are closed, and I no longer route through you
+    presumed: int = NO_ROUTE  # your rank in our last session, which I go by while you resume
+    resuming: int = 0  # a Resumption
 
 
 @dataclass(slots=True)
@@ -108,6 +128,17 @@ class SessionPart:
 
     quality: int = 100  # percent of your datagrams that reach me
     fields: int = FIRST_FIELDS  # how many fields I know
+    hello_ms: int = 1000
+    w: int = W_SCALE // 2
+    away_ms: int = 0  # I am restarting: go on using me for so long
+    duplicate: bool = False  # with a BYE: another host has your id
+
+
+@dataclass(slots=True)
+class DiscoveryPart:
+    """Owned by session/discovery.py."""
+
+    beacon: Beacon | None = None
 
 
 @dataclass(slots=True)
@@ -118,6 +149,7 @@ class Statement:
     pushes: PushPart = field(default_factory=PushPart)
     routes: RoutePart = field(default_factory=RoutePart)
     session: SessionPart = field(default_factory=SessionPart)
+    discovery: DiscoveryPart = field(default_factory=DiscoveryPart)
 
 
 # In the order of the bits of a datagram's mask. A new field goes last, with a check in wire.py.
@@ -125,7 +157,7 @@ FIELDS = (
     *("round", "offer", "bid", "calm", "scale", "ahead", "back", "sent", "taken"),
     *("probe_ahead", "probe_back", "verdict_ahead", "verdict_back"),
     *("rank", "raises", "accepted", "closed", "released", "quality"),
-    "fields",
+    *("fields", "hello_ms", "w", "away_ms", "duplicate", "presumed", "resuming", "beacon"),
 )
 _PARTS = {
     member.name: part.name
@@ -152,11 +184,28 @@ class Link:
     heard: Statement = field(default_factory=Statement)
     up: bool = True
     fields: int = len(FIELDS)  # how many both ends know
+    confirmed: bool = False  # the neighbour has been heard in this session
 
     @property
     def extended(self) -> bool:
         """Whether the neighbour knows more than the first release's fields and kinds."""
         return self.fields > FIRST_FIELDS
+
+    @property
+    def rank(self) -> int:
+        """The neighbour's rank. One that is resuming says none, and keeps its old one."""
+        heard, presumed = self.heard.routes.rank, self.said.routes.presumed
+        return heard if heard < presumed else presumed
+
+    @property
+    def away(self) -> bool:
+        """Whether the neighbour is restarting."""
+        return self.heard.session.away_ms > 0
+
+    @property
+    def multicast(self) -> bool:
+        """Whether both ends' hellos are multicast."""
+        return self.said.discovery.beacon is not None and self.heard.discovery.beacon is not None
 
     @property
     def flow_out(self) -> int:

@@ -1,6 +1,6 @@
 """One node: datagrams and the time go in; datagrams, routes and the next deadline come out.
 
-Its parts, from the wire up: an `Adjacency` for each neighbour keeps a `Link` while it is up. The
+Its parts, from the wire up: the `Neighbourhood` keeps a `Link` to each neighbour that is up. The
 `Optimiser` finds the best flows on those links, and `Routes` turns them into next hops that never
 loop. Datagrams only note *news*, a mask of the fields that changed; the node computes on its next
 poll, once for all of them.
@@ -9,24 +9,24 @@ poll, once for all of them.
 import math
 import random
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from hashlib import blake2s
+from collections.abc import Callable, Mapping, Sequence
 
-from agent.model.report import Counters, LinkState, NeighbourReport, Phase, Report
+from agent.model.report import Counters, LinkState, Phase, Report
 from agent.model.table import Table
-from agent.protocol.link import Link, Statement, mask_of, values_of
+from agent.protocol.link import Link, Resumption, mask_of
 from agent.protocol.optimiser.stages import Optimiser
-from agent.protocol.plc.costs import link_cost
 from agent.protocol.routes import Routes
-from agent.protocol.session import wire
-from agent.protocol.session.adjacency import Address, Adjacency, Datagram, Local
+from agent.protocol.session.adjacency import COST_NEWS
 from agent.protocol.session.auth import Keys, sender_number
+from agent.protocol.session.local import Address, Datagram, Local, Mistakes
+from agent.protocol.session.neighbourhood import Neighbourhood
+from agent.protocol.session.paths import Segment, SegmentOf
 from agent.protocol.session.wire import BadDatagram
+from agent.protocol.succession import ANYONE, Heir, Past
 from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, PACE_RTTS, Tuning
 
 _ROUTE_NEWS = mask_of("routes")
-_FLOW_NEWS = ~mask_of("rank", "raises", "accepted", "released")
-_QUALITY_NEWS = mask_of("quality")
+_FLOW_NEWS = mask_of("minsum", "prices", "flows", "pushes", "closed", "quality")
 _ROUND_NEWS = mask_of("round")
 _ALL_NEWS = -1
 
@@ -40,7 +40,9 @@ class Node:
         tuning: Tuning,
         rng: random.Random,
         now: float,
+        past: Past | None = None,
     ) -> None:
+        """Without a `past`, the node takes its last start to have crashed just now."""
         self.table = table
         self.routes: Mapping[str, int] = {}  # next hop: weight; a new object after each change
         self.changes = 0  # grows when `report()` would differ in more than its counters
@@ -48,43 +50,55 @@ class Node:
         self.deadline = now
         self._tuning = tuning
         number = sender_number(table.id)
-        self._local = Local(
-            table.id, number, Keys(keys), tuning, rng, [], self._opened, self._ended
-        )
-        self._adjacencies: dict[str, Adjacency] = {}
-        self._by_number: dict[int, list[Adjacency]] = {}
+        self._local = Local(table.id, number, Keys(keys), tuning, rng, Mistakes(tuning))
+        self._neighbourhood = Neighbourhood(self._local, self._opened, self._ended, now)
+        self._adjacencies = self._neighbourhood.adjacencies
         self._optimiser = Optimiser(table.settings, rng)
         self._routes = Routes(table.id, tuning)
         self._boot = rng.randbytes(8).hex()
         self._withdrawn = False
+        self._away_s = 0.0
         self._news = 0  # mask of the fields that changed since the last computation
         self._compute_after = now
         self._adopt_at = math.inf
-        self._hello_at = now + tuning.hello_s * rng.uniform(0.5, 1)
         self._datagrams = self._bytes = self._largest = self._received = 0
-        self._routes.restarted((neighbour.id for neighbour in table.neighbours), now)
+        self._past = past = past or Past(None, tuning.quarantine_s)
+        anyone = [ANYONE] if table.discover else [neighbour.id for neighbour in table.neighbours]
+        heir = Heir(now + tuning.frozen_s) if past.inherited else None
+        self._routes.restarted(
+            anyone if past.believers is None else past.believers, now + past.wait_s, heir
+        )
         self.configure(table, now)
 
     def configure(self, table: Table, now: float) -> None:
         """Take a new table. Sessions and flows that it still allows are kept."""
         self.table = table
         self._optimiser.configure(table.settings)
-        old, self._adjacencies, self._by_number = self._adjacencies, {}, {}
-        for neighbour in table.neighbours:
-            name = neighbour.id
-            adjacency = old.pop(name, None) or Adjacency(self._local, name, link_cost((), 1), now)
-            self._adjacencies[name] = adjacency
-            self._by_number.setdefault(sender_number(name), []).append(adjacency)
-        for adjacency in old.values():
-            adjacency.leave(now)
-        self._cost_links()
+        self._neighbourhood.configure(table, now)
         self._note(_ALL_NEWS)
 
     def locate(self, neighbour: str, address: Address) -> None:
         """Say where to call a neighbour. One that calls from elsewhere is answered there."""
-        if adjacency := self._adjacencies.get(neighbour):
-            adjacency.locate(address)
+        adjacency = self._adjacencies.get(neighbour)
+        if adjacency and adjacency.handshake.locate(address):
+            adjacency.call_now(-math.inf)
             self.deadline = min(self.deadline, max(adjacency.deadline, self._compute_after))
+
+    def attach(self, segments: Sequence[Segment], segment_of: SegmentOf, now: float) -> None:
+        """Look for neighbours on these segments, instead of the last ones."""
+        self._neighbourhood.attach(segments, segment_of, now)
+        self.deadline = now
+
+    def sever(self, lost: Callable[[Address], bool], now: float) -> None:
+        """Some addresses are known to be out of reach, so there is no timeout to wait for."""
+        self._neighbourhood.sever(lost, now)
+        self._note(COST_NEWS)
+
+    def recall(self, now: float) -> None:
+        """A link has come up, so call at once whoever is down."""
+        for adjacency in self._adjacencies.values():
+            adjacency.call_now(now)
+        self.deadline = now
 
     def rekey(self, keys: Sequence[bytes]) -> None:
         self._local.keys.replace(keys)
@@ -95,6 +109,26 @@ class Node:
             self._withdrawn = withdrawn
             self._note(_ALL_NEWS)
 
+    def restart(self, away_s: float) -> None:
+        """Ask the neighbours to go on using this node for so long after its process has ended."""
+        self._away_s = away_s
+        for adjacency in self._adjacencies.values():
+            adjacency.publish_restart(away_s)
+        self._note(_ALL_NEWS)
+
+    @property
+    def prepared(self) -> bool:
+        """Whether every neighbour has agreed to wait for the restart, or has gone round it."""
+        return all(adjacency.prepared for adjacency in self._adjacencies.values())
+
+    def depart(self, now: float) -> list[Datagram]:
+        """The last datagrams before a restart. `routes` is then what the kernel may keep."""
+        for adjacency in self._adjacencies.values():
+            if adjacency.link and not (adjacency.prepared and adjacency.link.extended):
+                adjacency.leave(now)
+        self._compute(now)
+        return self.poll(now) if self.routes or self.table.settings.sink else self.goodbye(now)
+
     def goodbye(self, now: float) -> list[Datagram]:
         """The last datagrams of a clean stop."""
         for adjacency in self._adjacencies.values():
@@ -102,57 +136,50 @@ class Node:
         self.routes = {}
         return self._collect()
 
-    def receive(self, data: bytes, source: Address, now: float) -> None:
-        """Take in a datagram. A bad one is counted and changes nothing."""
+    def past(self, now: float) -> Past:
+        """What the next start must allow for, if this one ends now."""
+        untils = self._routes.out_of_touch(now)
+        for name, adjacency in self._adjacencies.items():
+            if adjacency.channel:
+                untils[name] = now + adjacency.quarantine_s(now)
+        wait_s = max(untils.values(), default=now) - now + self._away_s
+        return Past(None if ANYONE in untils else frozenset(untils), wait_s)
+
+    def receive(self, data: bytes, source: Address, now: float) -> bool:
+        """Take in a datagram. A bad one is counted, changes no session, and gives False."""
+        neighbourhood, good = self._neighbourhood, True
         try:
-            packet = wire.decode(data)
-            candidates = self._by_number.get(packet.sender)
-            if candidates is None:
-                raise BadDatagram("unknown-sender")
-            for adjacency in candidates:  # more than one only if two names hash alike
-                was_next = adjacency.deadline == self.deadline
-                try:
-                    news = adjacency.receive(packet, data, source, now)
-                    break
-                except BadDatagram:
-                    if adjacency is candidates[-1]:
-                        raise
+            if news := neighbourhood.receive(data, source, now):
+                self._optimiser.heard(news)
+                self._note(news)
+            self._received += 1
         except BadDatagram as error:
             self.dropped[error.args[0]] += 1
-            return
-        self._received += 1
-        if news := news | adjacency.publish_quality():
-            self._optimiser.heard(news)
-            self._note(news)
-        if adjacency.deadline < self.deadline:
-            self.deadline = adjacency.deadline
-        elif was_next and not self._news:  # a hello came in time, so there is no need to wake
-            deadlines = [other.deadline for other in self._adjacencies.values()]
-            self.deadline = min(self._hello_at, self._compute_at(), *deadlines)
+            good = False
+        if self._local.mistakes.changed:
+            self.deadline = now
+        elif good or neighbourhood.deadline < self.deadline:
+            self.deadline = min(neighbourhood.deadline, self._compute_at())
+        return good
 
     def poll(self, now: float) -> list[Datagram]:
         """Compute once and send once. Call it when `deadline` has come."""
-        adjacencies = self._adjacencies.values()
-        for adjacency in adjacencies:
-            if now >= adjacency.deadline:
-                before = adjacency.state
-                adjacency.expire(now)
-                if adjacency.state != before:
-                    self._note(_ALL_NEWS)
+        neighbourhood, mistakes = self._neighbourhood, self._local.mistakes
+        if neighbourhood.expire(now):
+            self._note(_ALL_NEWS)
         computed = now >= self._compute_at()
         if computed:
             self._compute(now)
-        hello = now >= self._hello_at
-        if hello:
-            self._hello_at = now + self._tuning.hello_s
-        deadline = min(self._hello_at, self._compute_at())
-        for adjacency in adjacencies:
-            if computed or hello or now >= adjacency.deadline:
-                adjacency.send(now, hello=hello)
-            if adjacency.deadline < deadline:
-                deadline = adjacency.deadline
-        self.deadline = deadline
+        neighbourhood.send(now, computed=computed)
+        if mistakes.changed:
+            mistakes.changed = False
+            self.changes += 1
+        self.deadline = min(neighbourhood.deadline, self._compute_at())
         return self._collect()
+
+    def link(self, neighbour: str) -> Link | None:
+        adjacency = self._adjacencies.get(neighbour)
+        return adjacency.link if adjacency else None
 
     def address(self, neighbour: str) -> Address | None:
         adjacency = self._adjacencies.get(neighbour)
@@ -177,6 +204,11 @@ class Node:
         return self._routes.relied_on
 
     @property
+    def frozen(self) -> bool:
+        """Whether the kernel keeps all the next hops that it inherited, whatever `routes` says."""
+        return self._routes.resumption == Resumption.FROZEN
+
+    @property
     def phase(self) -> Phase:
         if not self._optimiser.improving:
             return "negotiating"
@@ -198,6 +230,7 @@ class Node:
 
     def report(self) -> Report:
         optimiser, settings = self._optimiser, self.table.settings
+        describe = self._neighbourhood.describe
         return Report(
             id=self.table.id,
             boot=self._boot,
@@ -210,8 +243,10 @@ class Node:
             unrouted=optimiser.unrouted,
             price=optimiser.price,
             routes=dict(self.routes),
-            neighbours={name: self._describe(a) for name, a in self._adjacencies.items()},
+            neighbours={name: describe(adjacency) for name, adjacency in self._adjacencies.items()},
             counters=self.counters(),
+            mistakes=self._local.mistakes.texts,
+            settings=settings if self.table.discover else None,
         )
 
     def counters(self) -> Counters:
@@ -224,27 +259,16 @@ class Node:
             dropped=dict(self.dropped),
         )
 
-    def _describe(self, adjacency: Adjacency) -> NeighbourReport:
-        if adjacency.channel is None:
-            return NeighbourReport(state=adjacency.state)
-        link, session = adjacency.channel.link, adjacency.session
-        return NeighbourReport(
-            state="up",
-            flow_out=link.flow_out,
-            flow_in=link.flow_in,
-            etx=_etx(link) if self._tuning.measure_etx else None,
-            said=_digest(session, link.said, link.fields),
-            heard=_digest(session, link.heard, link.fields),
-        )
-
-    def _opened(self, link: Link) -> None:
+    def _opened(self, link: Link, previous: Link | None, now: float) -> None:
+        adjacency, inherited = self._adjacencies[link.name], self._past.inherited
+        adjacency.publish_restart(self._away_s)
         self._optimiser.opened(link)
-        self._routes.opened(link)
+        self._routes.opened(link, previous, inherited(adjacency.address) if inherited else 0, now)
         self._note(_ALL_NEWS)
 
-    def _ended(self, link: Link, mutual: bool, now: float) -> None:
+    def _ended(self, link: Link, quarantine_s: float, now: float) -> None:
         self._optimiser.ended(link)
-        self._routes.ended(link, mutual, now)
+        self._routes.ended(link, quarantine_s, now)
         # Not paced: the neighbour may already count on this node no longer routing through it.
         self._compute_after = min(self._compute_after, now)
         self._note(_ALL_NEWS)
@@ -266,10 +290,10 @@ class Node:
         rtts = [a.channel.rtt_s for a in self._adjacencies.values() if a.channel]
         rtt_s = sum(rtts) / len(rtts) if rtts else MIN_RTT_S
         self._compute_after = now + min(PACE_RTTS * rtt_s, MAX_PACE_S)
-        if news & _QUALITY_NEWS and self._tuning.measure_etx:
-            self._cost_links()
+        if news & COST_NEWS:
+            self._neighbourhood.cost_links()
         if news == _ALL_NEWS:
-            self._routes.close(not self.accepting)
+            self._routes.close(not self.accepting, restarting=self._away_s > 0)
         if news & _FLOW_NEWS or now >= self._optimiser.deadline:
             self._update_flows(now, rtt_s)
         if now >= self._adopt_at:
@@ -280,12 +304,11 @@ class Node:
             routes = {link.name: weight for link, weight in self._routes.hops.items()}
             if routes != self.routes:
                 self.routes = routes
+            self._local.stranded = not (routes or self.table.settings.sink)
 
     def _update_flows(self, now: float, rtt_s: float) -> None:
         optimiser = self._optimiser
-        complete = optimiser.improving or all(
-            adjacency.state != "starting" for adjacency in self._adjacencies.values()
-        )
+        complete = optimiser.improving or self._neighbourhood.complete
         optimiser.update(now, rtt_s, complete=complete)
         if optimiser.behind:
             self._news |= _ROUND_NEWS
@@ -299,16 +322,6 @@ class Node:
     def _wanted(self) -> dict[Link, int]:
         return self._optimiser.next_hops(next(iter(self._routes.wanted), None))
 
-    def _cost_links(self) -> None:
-        share = 1 - self.table.settings.w
-        for neighbour in self.table.neighbours:
-            adjacency = self._adjacencies[neighbour.id]
-            link = adjacency.channel.link if adjacency.channel else None
-            etx = _etx(link) if link and self._tuning.measure_etx else 1.0
-            adjacency.cost = link_cost(neighbour.lanes, share * etx)
-            if link:
-                link.cost = adjacency.cost
-
     def _collect(self) -> list[Datagram]:
         datagrams, self._local.outbox = self._local.outbox, []
         if datagrams:
@@ -317,11 +330,3 @@ class Node:
             self._bytes += sum(sizes)
             self._largest = max(self._largest, *sizes)
         return datagrams
-
-
-def _etx(link: Link) -> float:
-    return 10_000 / (link.said.session.quality * link.heard.session.quality)
-
-
-def _digest(session: bytes | None, state: Statement, fields: int) -> str:
-    return blake2s(wire.pack((session, *values_of(state)[:fields])), digest_size=8).hexdigest()

@@ -44,6 +44,18 @@ RANK_STRIDE = 16  # between a first rank and the next hop's, so that most raises
 # A link may time out this often in quick succession before it is held down.
 FREE_FLAPS = 2.5
 
+MAX_DISCOVERED = 256  # neighbours kept, up or down: more than one radio channel can serve
+MAX_CANDIDATES = 256  # nodes that have introduced themselves and are being called
+MAX_PATHS = 4  # links to one neighbour
+MAX_INTROS = 512  # sent in a hello interval at others' bidding, so that a recording costs little
+PATH_HELLOS = 3  # heard on a second link before it is compared with the first
+PATH_HYSTERESIS = 1.25  # by this factor it must be better: more than the noise of two estimates
+FALLBACK_HANDICAP = 1.5  # on IPv4 where there is IPv6 too, so that one hello will do
+
+CONTEST_PINGS = 8  # to a neighbour whose id a second host claims
+W_PATIENCE_HELLOS = 3  # a change of w reaches the two ends of a link at different times
+MAX_MISTAKES = 16  # named at once; a stranger can fake another key
+
 # Delivery ratios average over this many datagrams: the noise is then a quarter of the hysteresis.
 ETX_WINDOW = 128
 ETX_HYSTERESIS = 0.15
@@ -82,6 +94,36 @@ class Tuning:
     def quarantine_s(self) -> float:
         """How long a neighbour that cannot hear us may go on routing through us."""
         return self.dead_s + self.hello_s / 2
+
+    @cached_property
+    def switch_s(self) -> float:
+        """Silence after which a second link to the neighbour is tried: a dozen pings are lost."""
+        return 1.75 * self.hello_s
+
+    @cached_property
+    def contest_s(self) -> float:
+        """How long a neighbour has to defend its id. One restarted elsewhere waits so long."""
+        return min(self.hello_s / 2, 0.3)
+
+    @cached_property
+    def mistake_s(self) -> float:
+        """How long a mistake is named after it was last seen."""
+        return 10 * self.hello_s
+
+    @cached_property
+    def gather_s(self) -> float:
+        """How long min-sum waits for neighbours to be discovered: three INTROs go out in it."""
+        return self.hello_s / 4
+
+    @cached_property
+    def forget_s(self) -> float:
+        """How long a discovered neighbour is kept once silent: it cannot be held down longer."""
+        return self.max_hold_down_s + self.dead_s
+
+    @cached_property
+    def frozen_s(self) -> float:
+        """How long a restarted node keeps next hops that have not answered. Under `dead_s`."""
+        return self.hello_s
 
     @cached_property
     def grace_s(self) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from agent.common import logs
 from agent.protocol.node import Node
-from agent.protocol.session.adjacency import Address, Datagram
 from agent.protocol.session.explain import explain
+from agent.protocol.session.local import Address, Datagram
 
 
 class Trace:

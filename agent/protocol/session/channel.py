@@ -33,7 +33,6 @@ _PLACES = tuple(PART_OF.items())
 class Channel:
     __slots__ = (
         "_backoff",
-        "_counter",
         "_flights",
         "_fresh",
         "_known",
@@ -44,6 +43,7 @@ class Channel:
         "_unacked",
         "_window",
         "ack_at",
+        "counter",
         "highest",
         "link",
         "repeat_at",
@@ -54,7 +54,7 @@ class Channel:
         self.link = link
         self.rtt_s = max(rtt_s, MIN_RTT_S)
         self._spread_s = self.rtt_s / 2
-        self._counter = 0
+        self.counter = 0
         self._staged = values_of(link.said)
         self._known = _BITS[: link.fields]  # the neighbour would drop a datagram with any other
         self._fresh = self._unacked = 0  # masks of the fields not yet sent, and not yet confirmed
@@ -70,7 +70,12 @@ class Channel:
 
     @property
     def silent(self) -> bool:
-        return self._counter == 0
+        return self.counter == 0
+
+    def delivered(self, field: str) -> bool:
+        """Whether the other end has confirmed the present value of a field."""
+        self.stage()
+        return not (self._fresh | self._unacked) >> FIELDS.index(field) & 1
 
     def stage(self) -> bool:
         """Take the link's present state for the next datagram. Returns whether it holds news."""
@@ -82,7 +87,7 @@ class Channel:
 
     def write(self, kind: int, sender: int, session: bytes | int, now: float) -> Packet:
         """The next datagram: an acknowledgement, and whatever the other end may be missing."""
-        self._counter = counter = self._counter + 1
+        self.counter = counter = self.counter + 1
         self.ack_at = math.inf
         held = round((now - self._received_at) / HELD_UNIT_S) if self.highest else 0
         fresh, self._fresh = self._fresh, 0

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 
-from agent.protocol.link import FIELDS, FINISHED, NO_ROUTE, Label, Probe, Verdict
+from agent.protocol.link import FIELDS, FINISHED, NO_ROUTE, Beacon, Label, Probe, Verdict
 from agent.protocol.plc.costs import UNDELIVERED, UNLIMITED
 from agent.protocol.session import wire
-from agent.protocol.session.wire import BadDatagram, Kind, Packet
+from agent.protocol.session.wire import BadDatagram, Hello, Intro, Kind, Packet
 
 _SPECIAL = {
     ("round", FINISHED): "finished",
     ("rank", NO_ROUTE): "none",
+    ("presumed", NO_ROUTE): "none",
     ("limit", UNLIMITED): "none",
 }
 
@@ -18,6 +19,11 @@ def explain(data: bytes) -> str:
     """What a datagram says. Its MAC is not checked, so it may be anybody's."""
     try:
         packet = wire.decode(data)
+        if isinstance(packet, Hello):
+            return f"HELLO #{packet.counter} to all, in {packet.slots.bit_count()} sessions"
+        if isinstance(packet, Intro):
+            aim = f"to {packet.echo.hex()}" if packet.echo else "asks who is there"
+            return f"INTRO {packet.name!r} boot {packet.boot.hex()} {aim}"
         values = {FIELDS[index]: value for index, value in wire.check_values(packet)}
     except BadDatagram as error:
         return f"{error.args[0]} datagram of {len(data)} bytes"
@@ -38,7 +44,7 @@ def _listed(values: Mapping[str, object]) -> str:
 
 
 def _value(name: str, value: object) -> str:
-    if isinstance(value, Label | Probe | Verdict):
+    if isinstance(value, Beacon | Label | Probe | Verdict):
         parts = {key: part for key, part in value._asdict().items() if key != "trail"}
         return f"({_listed(parts)})"
     if isinstance(value, tuple):
