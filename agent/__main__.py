@@ -4,13 +4,16 @@ import os
 import sys
 from collections.abc import Sequence
 
-from agent.common import logs
+from agent.common import signals
 from agent.common.errors import FairhopError
-from agent.config import options
-from agent.runtime import daemon
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    signals.hold()  # before the imports, which take most of a start
+    from agent.common import logs
+    from agent.config import options
+    from agent.runtime import daemon
+
     try:
         daemon.run(options.load(argv, os.environ))
     except FairhopError as error:
@@ -18,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return error.exit_code
     except KeyboardInterrupt:
         return 130
+    finally:
+        signals.release()
     return 0
 
 

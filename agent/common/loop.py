@@ -9,6 +9,8 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from agent.common import signals
+
 try:
     from uvloop import new_event_loop
 except ImportError:
@@ -56,8 +58,15 @@ def run(main: Coroutine[Any, Any, Result]) -> Result:
         return runner.run(main)
 
 
-def on_signals(*, stop: Callable[[], object], reload: Callable[[], object]) -> None:
+def on_signals(
+    *,
+    stop: Callable[[], object],
+    reload: Callable[[], object],
+    restart: Callable[[], object] | None = None,
+) -> None:
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop)
     loop.add_signal_handler(signal.SIGINT, stop)
     loop.add_signal_handler(signal.SIGHUP, reload)
+    loop.add_signal_handler(signal.SIGUSR1, restart or stop)
+    signals.release()

@@ -1,6 +1,7 @@
 """Flags, environment and TOML file, in that order of precedence, to a Config for each node."""
 
 import argparse
+import socket
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin
@@ -10,6 +11,7 @@ from agent.common.address import COORDINATOR_PORT, Endpoint, is_loopback, parse
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
 from agent.config import table_file
+from agent.config.discovery import DiscoveryConfig
 from agent.config.schema import Config
 
 Values = dict[str, Any]
@@ -47,15 +49,18 @@ def parser() -> argparse.ArgumentParser:
         description="Run one node, or several.",
         epilog=f"Each option is also a variable, such as {PREFIX}KEY_FILE, and a key of the "
         "--config file, such as key_file.",
-        usage="%(prog)s --id ID (--coordinator HOST | --neighbours FILE) [options]",
+        usage="%(prog)s --discover INTERFACE --key-file FILE [options]\n"
+        "       %(prog)s --id ID (--coordinator HOST | --neighbours FILE) [options]",
         argument_default=argparse.SUPPRESS,
     )
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options")
+    discovery = parser.add_argument_group("discovery")
     forwarding = parser.add_argument_group("forwarding")
     for name, field in Config.model_fields.items():
         how: Values = {"help": (field.description or "").replace("%", "%%")}
         if field.annotation is bool:
-            how["action"] = argparse.BooleanOptionalAction if field.default else "store_true"
+            negatable = field.default or name == "measure_etx"
+            how["action"] = argparse.BooleanOptionalAction if negatable else "store_true"
         elif name == "id" or _is_list(name):
             how["action"] = "append"
         elif choices := list(_choices(field.annotation)):
@@ -64,7 +69,8 @@ def parser() -> argparse.ArgumentParser:
             how["metavar"] = "PATH"
         if field.annotation is not bool and not field.is_required() and field.default:
             how["help"] += f" (default: {field.default})"
-        group = parser if name in Config.__annotations__ else forwarding
+        inherited = discovery if name in DiscoveryConfig.model_fields else forwarding
+        group = parser if name in Config.__annotations__ else inherited
         group.add_argument(f"--{name.replace('_', '-')}", **how)
     return parser
 
@@ -119,6 +125,8 @@ def _names(common: Values, own: Mapping[str, Values]) -> list[str]:
     names = [str(name) for name in (ids if isinstance(ids, list) else [ids])]
     if not names and isinstance(common.get("neighbours"), str | Path):
         return [table_file.read(Path(common["neighbours"])).id]
+    if not names and common.get("discover"):
+        return [socket.gethostname()]
     if not names:
         raise InputError("no node to run; give --id, or see --help")
     if len(set(names)) < len(names):
@@ -129,6 +137,8 @@ def _names(common: Values, own: Mapping[str, Values]) -> list[str]:
 
 def _check_fit_together(configs: Sequence[Config]) -> None:
     owners: dict[Endpoint, str] = {}
+    if len(configs) > 1 and any(config.discover for config in configs):
+        raise InputError("--discover is for one node on a host; give one --id")
     for config in configs:
         coordinator = config.coordinator and parse(config.coordinator, COORDINATOR_PORT)
         if coordinator and not (config.secured or is_loopback(coordinator.host)):

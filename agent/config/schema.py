@@ -1,14 +1,15 @@
 """How one node is run. Each field is a flag, an environment variable and a key of the TOML file."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from agent.common import address, logs
 from agent.common.errors import InputError
+from agent.config.discovery import DiscoveryConfig
 from agent.config.forwarding import ForwardingConfig
-from agent.model.table import NodeId
+from agent.model.table import MAX_HELLO_S, MAX_RESTART_S, MIN_HELLO_S, NodeId
 
 
 def _bindable(text: str) -> str:
@@ -29,14 +30,17 @@ def _assigned(text: str) -> str:
     return text
 
 
-Seconds = Annotated[float, Field(ge=0.01, le=3600, allow_inf_nan=False)]
+Seconds = Annotated[float, Field(ge=MIN_HELLO_S, le=MAX_HELLO_S, allow_inf_nan=False)]
 Reachable = Annotated[str, AfterValidator(_reachable)]
 
 
-class Config(ForwardingConfig):
+class Config(ForwardingConfig, DiscoveryConfig):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    id: NodeId = Field(description="the node's name; repeat to run many nodes in one process")
+    id: NodeId = Field(
+        description="the node's name (default with --discover: the host's); "
+        "repeat to run many nodes in one process"
+    )
     coordinator: Reachable | None = Field(
         default=None,
         description=f"where to join: HOST[:{address.COORDINATOR_PORT}]",
@@ -67,7 +71,12 @@ class Config(ForwardingConfig):
         default=(), description="where to look for link-local neighbours (default: everywhere)"
     )
     hello: Seconds = Field(default=1.0, description="seconds between hellos")
-    measure_etx: bool = Field(default=False, description="measure link costs from lost hellos")
+    measure_etx: bool = Field(
+        default=False, description="measure link costs from lost hellos (default: with --discover)"
+    )
+    restart_time: Annotated[float, Field(gt=0, le=MAX_RESTART_S)] = Field(
+        default=15.0, description="seconds for which neighbours use its kernel after SIGUSR1"
+    )
     health_command: str | None = Field(
         default=None, description="a shell command; while it fails, the node takes no units"
     )
@@ -80,12 +89,27 @@ class Config(ForwardingConfig):
     log_format: logs.Format = Field(default="text", description="how to write the log")
     log_level: logs.Level = Field(default="info", description="the least that is logged")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _discovery_measures(cls, values: Any) -> Any:
+        discovers = isinstance(values, dict) and values.get("discover")
+        return {"measure_etx": True} | values if discovers else values
+
     @model_validator(mode="after")
     def _has_a_table(self) -> Self:
-        if self.coordinator and self.neighbours:
+        if self.coordinator and self.neighbours and not self.discover:
             raise ValueError("give --coordinator or --neighbours, not both")
-        if not (self.coordinator or self.neighbours or self.state):
-            raise ValueError("no source of neighbours; give --coordinator, --neighbours or --state")
+        if not (self.discover or self.coordinator or self.neighbours or self.state):
+            raise ValueError(
+                "no source of neighbours; give --discover, --coordinator, --neighbours or --state"
+            )
+        if self.discover and not self.secured:
+            raise ValueError("--discover needs --key-file (see `fairhop keygen`), or --insecure")
+        if self.discover and not (address.is_wildcard(self.endpoint.host) and self.endpoint.port):
+            raise ValueError(
+                "--discover listens on every address, at one port for all nodes; "
+                "leave --bind out, or give just :PORT"
+            )
         return self
 
     @property

@@ -4,20 +4,36 @@ import hashlib
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 from agent.common import files
 from agent.common.address import parse_destinations
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
-from agent.model.table import Lane, Neighbour, Settings, Table
+from agent.model.table import Amendment, Lane, Neighbour, Settings, Table
 
 VERSION = 1
 
 
 def read(path: Path, node: str | None = None) -> Table:
+    return _table(_document(path), path, node)
+
+
+def read_saved(path: Path, node: str) -> Table | Amendment:
+    document = _document(path)
+    if "amendment" in document:
+        return validate(Amendment, document["amendment"], str(path))
+    return _table(document, path, node)
+
+
+def _document(path: Path) -> dict[str, Any]:
     document = files.read_mapping(path)
     if (version := document.pop("version", VERSION)) != VERSION:
         raise InputError(f"{path} has version {show(version)}; this agent reads version {VERSION}")
+    return document
+
+
+def _table(document: dict[str, Any], path: Path, node: str | None) -> Table:
     if node is not None:
         document.setdefault("id", node)
     if "settings" in document:
@@ -32,9 +48,12 @@ def read(path: Path, node: str | None = None) -> Table:
     return table
 
 
-def save(path: Path, table: Table) -> None:
+def save(path: Path, order: Table | Amendment) -> None:
+    """A coordinator's table is saved as the first release did, so that one can go back to it."""
+    saved = order.model_dump(exclude={"discover", "links"} if isinstance(order, Table) else None)
+    document = {"version": VERSION} | (saved if isinstance(order, Table) else {"amendment": saved})
     path.parent.mkdir(parents=True, exist_ok=True)
-    files.replace(path, json.dumps({"version": VERSION} | table.model_dump(), indent=1) + "\n")
+    files.replace(path, json.dumps(document, indent=1) + "\n")
 
 
 def saved_path(folder: Path, node: str) -> Path:

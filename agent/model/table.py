@@ -1,7 +1,7 @@
 """All that a node is told: its own settings and its neighbours."""
 
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
@@ -109,3 +109,30 @@ class Table(Frozen):
                 raise ValueError(f"neighbour {neighbour.id!r} is this node or is listed twice")
             seen.add(neighbour.id)
         return self
+
+
+def _some_settings(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in Settings.model_validate(values) if key in values}
+
+
+class Amendment(Frozen):
+    """What an operator has changed, through a coordinator, on a node that makes its own table."""
+
+    revision: int = 0
+    settings: Annotated[dict[str, Any], AfterValidator(_some_settings)] = {}
+    links: dict[NodeId, Lanes] = {}
+
+    def over(self, table: Table) -> Table:
+        changes = self.settings | ({"rate": 0} if table.settings.sink else {})
+        listed = tuple(
+            neighbour.model_copy(update={"lanes": self.links.get(neighbour.id, neighbour.lanes)})
+            for neighbour in table.neighbours
+        )
+        return table.model_copy(
+            update={
+                "revision": self.revision,
+                "settings": table.settings.model_copy(update=changes),
+                "neighbours": listed,
+                "links": table.links | self.links,
+            }
+        )

@@ -3,26 +3,27 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine, Sequence
-from pathlib import Path
 from typing import Any
 
-from agent.common import files, logs, loop
+from agent.common import logs, loop
 from agent.common.address import Endpoint
 from agent.common.errors import FairhopError, InputError
 from agent.common.keys import Keyring
-from agent.config import table_file
 from agent.config.schema import Config
 from agent.forwarding.attach import attach
 from agent.forwarding.interface import Surroundings
 from agent.model.table import Table
+from agent.protocol.node import Node
+from agent.runtime import local
 from agent.runtime.health import Health
-from agent.runtime.journal import Journal
-from agent.runtime.pacer import Pacer
+from agent.runtime.reporter import Reporter
 from agent.runtime.shell import Agent, Send
+from agent.runtime.tables import Tables
 from agent.runtime.uplink.client import Uplink
-from agent.runtime.uplink.messages import PULSE_S, Ask, Assign, Pulse, Status
+from agent.runtime.uplink.messages import Ask, Assign, Dismiss, Order
 
 LEAVE_S = 2.0  # the longest that a stopping node waits for its neighbours to move
+ASK_FIRST_S = 0.25  # for a coordinator to be reached, before a node that discovers starts alone
 
 # Lets a testbed stand between a node and its socket. It is given the node's id and port.
 Tap = Callable[[Send, str, int], Send]
@@ -36,19 +37,19 @@ class Daemon:
         self.agent = Agent(config, keyring, announce=self._announce, fail=self._end)
         if tap:
             self.agent.send = tap(self.agent.send, config.id, self.agent.port)
-        # Set when the node cannot go on: to the reason, or to None if it was removed.
-        self.ended: asyncio.Future[Exception | None] = asyncio.Future()
-        self._uplink = config.coordinator and Uplink(self.agent, config.coordinator, self._obey)
-        self._saved = config.state and table_file.saved_path(config.state, config.id)
-        self._pacer = Pacer(self._report)
-        self._journal = Journal(self.agent.log, config.status_file)
-        self._sent: Status | None = None
+        self.ended: asyncio.Future[Exception] = asyncio.Future()  # why the node cannot go on
+        self._uplink = (
+            Uplink(self.agent, config.coordinator, self._obey) if config.coordinator else None
+        )
+        self._tables: Tables | None = None
+        self.reporter = Reporter(self.agent, self._uplink)
         self._tasks: list[asyncio.Task[None]] = []
-        self._unsaved = asyncio.Event()
+        self._aside: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
         config, agent = self.config, self.agent
-        table = self._first_table()
+        self._tables = tables = Tables(config, agent.log)
+        table = tables.first()
         if config.forwarding:
             control = Endpoint(agent.host, agent.port)
             agent.forwarder = attach(Surroundings(config, control, self._announce, agent.set_rate))
@@ -61,33 +62,32 @@ class Daemon:
             agent.configure(table)
         if self._uplink:
             self._spawn(self._stay_joined(self._uplink))
-        if self._uplink and self._saved:
-            self._spawn(self._keep_saved(self._saved))
-        self._spawn(self._pulse())
+            self._spawn(tables.keep_saved())
+            if config.discover and table is None:
+                self._spawn(self._start_alone(self._uplink, tables))
+        self._spawn(self.reporter.pulse())
 
     def reload(self) -> None:
         """Take up the keyring's present keys and the neighbour file's present table."""
         self.agent.rekey()
-        if self.config.neighbours:
-            try:
-                self.agent.configure(table_file.read(self.config.neighbours, self.config.id))
-            except InputError as error:
-                self.agent.log.error("%s; keeping the present table", error)
+        if self._tables and (table := self._tables.reload()) and self.agent.node:
+            self.agent.configure(table)
 
-    async def close(self, *, clean: bool = True) -> None:
-        """A clean stop lets the neighbours move first. Any other looks like a crash to them."""
+    async def close(self, *, clean: bool = True, restart: bool = False) -> None:
+        """A clean stop lets the neighbours move first. Any other looks like a crash to them.
+
+        Only a clean stop that is no `restart` takes the node's routes out of the kernel.
+        """
         agent = self.agent
         try:
             if clean and agent.node:
-                agent.leave()
-                deadline = time.monotonic() + LEAVE_S
-                while agent.node.relied_on and time.monotonic() < deadline:
-                    await asyncio.sleep(0.01)
-                if agent.forwarder:
-                    await agent.forwarder.drain()
-                agent.goodbye()
-                self._report()
-                agent.log.info("stopped")
+                if restart and self._can_be_waited_for(agent.node):
+                    await self._go_away(agent.node)
+                else:
+                    await self._hand_over(agent.node)
+                    agent.goodbye()
+                self.reporter.report()
+                agent.log.info("stopped for a restart" if restart else "stopped")
         finally:
             agent.close()
             for task in self._tasks:
@@ -95,100 +95,82 @@ class Daemon:
             await asyncio.gather(*self._tasks, return_exceptions=True)
             forwarder, agent.forwarder = agent.forwarder, None
             if forwarder:
-                await forwarder.close()
-            self._pacer.cancel()
+                await forwarder.close(keep=restart or not clean)
+            self.reporter.pacer.cancel()
 
-    def _first_table(self) -> Table | None:
-        if self.config.neighbours:
-            return table_file.read(self.config.neighbours, self.config.id)
-        if self._saved and (files.exists(self._saved) or not self._uplink):
-            try:
-                return table_file.read(self._saved, self.config.id)
-            except InputError as error:
-                if not self._uplink:
-                    raise
-                self.agent.log.warning("%s; waiting for the coordinator instead", error)
-        return None
+    def _can_be_waited_for(self, node: Node) -> bool:
+        """The kernel must forward meanwhile, to a next hop that knows how to wait too."""
+        held = any(link.extended for hop in node.routes if (link := node.link(hop)))
+        return self.config.forwarding == "kernel" and (held or node.table.settings.sink)
+
+    async def _go_away(self, node: Node) -> None:
+        self.agent.announce_restart()
+        await _until(lambda: node.prepared, min(self.config.hello, LEAVE_S))
+        self.agent.depart()
+
+    async def _hand_over(self, node: Node) -> None:
+        self.agent.leave()
+        await _until(lambda: not node.relied_on, LEAVE_S)
+        if self.agent.forwarder:
+            await self.agent.forwarder.drain()
+
+    async def _start_alone(self, uplink: Uplink, tables: Tables) -> None:
+        """The way to the coordinator may lead through the neighbours that are yet to be found."""
+        while self.agent.node is None:
+            await asyncio.sleep(ASK_FIRST_S)
+            if not (uplink.connected or self.agent.node) and (table := tables.present()):
+                self.agent.configure(table)
 
     async def _stay_joined(self, uplink: Uplink) -> None:
         dismissal = await uplink.run()
-        if dismissal.why == "removed":
-            self.agent.log.info("removed from the topology")
-            self._end(None)
-        else:
-            kind = FairhopError if dismissal.why == "replaced" else InputError
-            self._end(kind(f"coordinator {self.config.coordinator}: {dismissal.detail}"))
+        kind = FairhopError if dismissal.why == "replaced" else InputError
+        self._end(kind(f"coordinator {self.config.coordinator}: {dismissal.detail}"))
 
-    def _obey(self, order: Assign | Ask) -> None:
-        self._pacer.start_afresh()
+    def _obey(self, order: Order) -> None:
+        self.reporter.pacer.start_afresh()
         if isinstance(order, Ask):
-            self._report(answers=order.number)
-            return
-        table = _with_known_addresses(order.table, self.agent.table)
-        if table != self.agent.table or self.agent.node is None:
-            self._unsaved.set()
-        self.agent.configure(table)
+            self.reporter.report(answers=order.number)
+        elif isinstance(order, Dismiss):
+            if order.why == "removed" and self.agent.node:
+                self._aside = self._spawn(self._stand_aside(self.agent.node))
+        elif self._tables:
+            given = order.table if isinstance(order, Assign) else order.amendment
+            if self._aside:
+                self._aside.cancel()
+                self._aside = None
+                self.agent.leave(False)
+            if table := self._tables.obey(given):
+                self.agent.configure(table)
 
-    async def _keep_saved(self, path: Path) -> None:
-        while await self._unsaved.wait():
-            self._unsaved.clear()
-            try:
-                await asyncio.to_thread(table_file.save, path, self.agent.table)
-            except OSError as error:
-                self.agent.log.warning("cannot save the table as %s: %s", path, error.strerror)
+    async def _stand_aside(self, node: Node) -> None:
+        """A node that was removed runs on without neighbours, since the edit may be undone."""
+        self.agent.log.warning("removed from the topology; idle until it is listed again")
+        await self._hand_over(node)
+        self.agent.configure(Table(id=self.config.id))
 
     def _announce(self) -> None:
         if self.agent.node:
-            self._pacer.changed(self.agent.node)
+            self.reporter.pacer.changed(self.agent.node)
 
-    async def _pulse(self) -> None:
-        while True:
-            await asyncio.sleep(PULSE_S)
-            self._report(briefly=True)
-
-    def _report(self, *, answers: int | None = None, briefly: bool = False) -> None:
-        node, forwarder = self.agent.node, self.agent.forwarder
-        if node is None:
-            return
-        forwarding = forwarder.status() if forwarder else None
-        status = Status(report=node.report(), forwarding=forwarding, answers=answers)
-        if self._uplink:
-            if briefly and self._sent and _same_but_for_counters(status, self._sent):
-                self._uplink.send(Pulse(counters=status.report.counters))
-            else:
-                self._uplink.send(status)
-                self._sent = status
-        self._journal.record(status)
-
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         def check(task: asyncio.Task[None]) -> None:
             if not task.cancelled() and isinstance(error := task.exception(), Exception):
                 self._end(error)
 
-        self._tasks.append(asyncio.create_task(work))
-        self._tasks[-1].add_done_callback(check)
+        task = asyncio.create_task(work)
+        task.add_done_callback(check)
+        self._tasks = [*(other for other in self._tasks if not other.done()), task]
+        return task
 
-    def _end(self, error: Exception | None) -> None:
+    def _end(self, error: Exception) -> None:
         if not self.ended.done():
             self.ended.set_result(error)
 
 
-def _with_known_addresses(table: Table, old: Table) -> Table:
-    """A restarted coordinator has no address yet for neighbours that this node already knows."""
-    known = {
-        neighbour.id: {"address": neighbour.address, "data_port": neighbour.data_port}
-        for neighbour in old.neighbours
-    }
-    neighbours = tuple(
-        neighbour if neighbour.address else neighbour.model_copy(update=known.get(neighbour.id))
-        for neighbour in table.neighbours
-    )
-    return table.model_copy(update={"neighbours": neighbours})
-
-
-def _same_but_for_counters(new: Status, old: Status) -> bool:
-    report = new.report.model_copy(update={"counters": old.report.counters})
-    return (report, new.forwarding) == (old.report, old.forwarding)
+async def _until(condition: Callable[[], bool], limit_s: float) -> None:
+    deadline = time.monotonic() + limit_s
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
 
 
 async def serve(
@@ -198,10 +180,16 @@ async def serve(
     *,
     signals: bool = False,
 ) -> None:
-    """Run nodes until `stop` is set, all have been removed, or one of them fails."""
+    """Run nodes until `stop` is set, or one of them fails."""
     keyring = Keyring(configs[0].key_file)
     daemons: list[Daemon] = []
     failures: list[Exception] = []
+    restart = asyncio.Event()
+
+    def stop_for_restart() -> None:
+        if not stop.is_set():
+            restart.set()
+            stop.set()
 
     def reload() -> None:
         try:
@@ -225,15 +213,16 @@ async def serve(
             if failure:
                 failures.append(failure)
                 stop.set()
-            await daemon.close(clean=failure is None)
+            await daemon.close(clean=failure is None, restart=restart.is_set())
 
     if signals:
-        loop.on_signals(stop=stop.set, reload=reload)
+        loop.on_signals(stop=stop.set, reload=reload, restart=stop_for_restart)
     stopped = asyncio.create_task(stop.wait())
     try:
         for config in configs:
             daemons.append(Daemon(config, keyring, tap))
-        await asyncio.gather(*map(live, daemons))
+        async with local.serving(lambda: [daemon.reporter.describe() for daemon in daemons]):
+            await asyncio.gather(*map(live, daemons))
     finally:
         stopped.cancel()
         for daemon in daemons:

@@ -9,6 +9,7 @@ from subprocess import DEVNULL
 from agent.runtime.shell import Agent
 
 RUNS_TO_TURN = 2  # one odd result must not move the traffic of a whole network
+_SHELL_CODES = {126: " (it may not be run here)", 127: " (it was not found)"}
 
 
 class Health:
@@ -32,6 +33,9 @@ class Health:
             if contrary == RUNS_TO_TURN:
                 contrary = 0
                 self._turn(failure)
+            elif not self._healthy:
+                # A first pass may have gone through the mesh, so the second must do without.
+                self._agent.set_offline(not contrary)
 
     def _turn(self, failure: str | None) -> None:
         self._healthy = not failure
@@ -40,6 +44,7 @@ class Health:
         else:
             self._agent.log.info("the health command passes; taking units again")
         self._agent.withdraw(not self._healthy)
+        self._agent.set_offline(not self._healthy)
 
     async def _failure(self) -> str | None:
         try:
@@ -62,4 +67,4 @@ class Health:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
                 await process.wait()
-        return f"exits with {code}" if code else None
+        return f"exits with {code}{_SHELL_CODES.get(code, '')}" if code else None

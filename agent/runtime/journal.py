@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from agent.common import files, logs
-from agent.model.report import Report
+from agent.model.report import NeighbourReport, Report
 from agent.runtime.uplink.messages import PULSE_S, Status
 
 STATUS_VERSION = 1
@@ -17,23 +17,33 @@ class Journal:
         self._status_file = status_file
         self._writable = True
         self._states: dict[str, str] = {}
+        self._mistakes: tuple[str, ...] = ()
         self._outcome = ""
         self._dropped: dict[str, int] = {}
         self._dropped_at = -PULSE_S
 
     def record(self, status: Status) -> None:
         self._note_neighbours(status.report)
+        self._note_mistakes(status.report.mistakes)
         self._note_outcome(status.report)
         self._note_drops(status.report.counters.dropped)
         if self._status_file:
             self._write(self._status_file, status)
 
     def _note_neighbours(self, report: Report) -> None:
-        states: dict[str, str] = {name: link.state for name, link in report.neighbours.items()}
+        states = {name: _state(link) for name, link in report.neighbours.items()}
+        for name in self._states.keys() - states.keys():
+            self._log.info("%s is no longer a neighbour", name)
         for name, state in states.items():
             if state != self._states.get(name, "starting"):
                 self._log.info("neighbour %s is %s", name, state)
         self._states = states
+
+    def _note_mistakes(self, mistakes: tuple[str, ...]) -> None:
+        for mistake in mistakes:
+            if mistake not in self._mistakes:
+                self._log.warning("%s", mistake)
+        self._mistakes = mistakes
 
     def _note_outcome(self, report: Report) -> None:
         if report.phase != "settled":
@@ -64,3 +74,9 @@ class Journal:
             if self._writable:
                 self._log.warning("cannot write %s: %s", path, error.strerror)
             self._writable = False
+
+
+def _state(link: NeighbourReport) -> str:
+    if link.restarting:
+        return "restarting"
+    return f"{link.state}, with a hello every {link.hello_s:g} s" if link.hello_s else link.state

@@ -9,7 +9,7 @@ from agent.common import address
 from agent.common.address import Endpoint
 from agent.common.errors import InputError
 from agent.runtime.shell import Agent
-from agent.runtime.uplink.messages import PULSE_S, Ask, Assign, Dismiss, Join, Message
+from agent.runtime.uplink.messages import PULSE_S, Amend, Ask, Assign, Dismiss, Join, Message, Order
 from agent.runtime.uplink.stream import ChannelError, Stream
 
 FIRST_RETRY_S = 0.05
@@ -19,26 +19,31 @@ GREETING_S = 30.0  # a thousand agents may be joining at once
 
 
 class Uplink:
-    def __init__(self, agent: Agent, coordinator: str, obey: Callable[[Assign | Ask], None]):
+    def __init__(self, agent: Agent, coordinator: str, obey: Callable[[Order], None]) -> None:
         self._agent = agent
         self._coordinator = address.parse(coordinator, address.COORDINATOR_PORT)
         self._obey = obey
         self._channel: Stream | None = None
         self._assigned = False  # until a table has come, a report would be about an older one
 
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None
+
     def send(self, message: Message) -> None:
         if self._channel and self._assigned:
             self._channel.send(message)
 
     async def run(self) -> Dismiss:
-        """Stay connected until the coordinator sends this node away."""
+        """Stay connected until the coordinator refuses a node that has no table, or replaces it."""
         retry_s, logged = FIRST_RETRY_S, ""
         while True:
             try:
                 dismissal = await self._converse()
                 # A coordinator started on the wrong file must not bring a running network down.
-                if dismissal.why in ("removed", "replaced") or self._agent.node is None:
+                if dismissal.why == "replaced" or self._agent.node is None:
                     return dismissal
+                self._obey(dismissal)
                 trouble = dismissal.detail
             except EOFError:
                 trouble = "the connection was closed"
@@ -64,7 +69,7 @@ class Uplink:
             match message := await channel.receive():
                 case Dismiss():
                     return message
-                case Assign() | Ask():
+                case Assign() | Amend() | Ask():
                     if not self._assigned:
                         self._agent.log.info("joined the coordinator at %s", self._coordinator)
                     self._assigned = True
@@ -104,4 +109,5 @@ class Uplink:
             everywhere=everywhere,
             data_port=agent.forwarder.data_port if agent.forwarder else None,
             running=agent.node is not None,
+            discovers=bool(agent.config.discover),
         )

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from agent.model.report import Counters, Report
-from agent.model.table import Frozen, NodeId, Table
+from agent.model.table import Added, Amendment, Frozen, NodeId, Table
 
 PULSE_S = 10.0  # the longest that an agent stays silent
 
@@ -19,6 +19,7 @@ class Join(Frozen):
     everywhere: bool = False  # it listens on every address of its host, and chose this one itself
     data_port: Annotated[int, Field(ge=1, le=65535)] | None = None
     running: bool = False  # it has a table already
+    discovers: Annotated[bool, Added] = False  # it can make its own
 
 
 class Status(Frozen):
@@ -40,6 +41,13 @@ class Assign(Frozen):
     table: Table
 
 
+class Amend(Frozen):
+    """Instead of an Assign, from a coordinator that learns the map to an agent that discovers."""
+
+    type: Literal["amend"] = "amend"
+    amendment: Amendment
+
+
 class Ask(Frozen):
     """Report now."""
 
@@ -55,4 +63,5 @@ class Dismiss(Frozen):
     detail: str
 
 
-Message = Join | Status | Pulse | Assign | Ask | Dismiss
+Message = Join | Status | Pulse | Assign | Amend | Ask | Dismiss
+Order = Assign | Amend | Ask | Dismiss

@@ -16,7 +16,7 @@ from coordinator.server import signing
 from coordinator.server.client import Client
 from coordinator.server.state import Store
 from coordinator.topology import from_native
-from tests.live import BOTH_RELAYS, ONLY_C, PATIENCE_S, Network, diamond
+from tests.live import BOTH_RELAYS, ONLY_C, PATIENCE_S, Network, diamond, until
 
 DRAIN = json.dumps({"node": "b", "drained": True}).encode()
 HTTP = {"http": "127.0.0.1:0", "gather_s": PATIENCE_S}
@@ -103,11 +103,19 @@ async def test_reloading_adds_and_removes_nodes(network, api):
     receipt = await api.post("reload", {"topology": diamond(a="z")})
     assert (receipt["added"], receipt["removed"]) == (["z"], ["a"])
     assert len(network.registry.topology.links) == 8, "an undirected link goes both ways"
-    assert await network.daemons["a"].ended is None
+    await until(lambda: not network.node("a").neighbour_states())
     await network.daemons.pop("a").close()
     assert (await api.get("network"))["nodes"]["z"]["state"] == "missing"
     await network.start("z")
     await network.settles_on({("z", "b"): 2, ("z", "c"): 2, ("b", "gw"): 2, ("c", "gw"): 2})
+
+
+async def test_a_node_removed_by_mistake_comes_back_when_the_edit_is_undone(network, api):
+    await api.post("reload", {"topology": diamond(a="z")})
+    await until(lambda: not network.node("a").neighbour_states())
+    await api.post("reload", {"topology": diamond()})
+    await network.settles_on(BOTH_RELAYS)
+    assert network.node("a").accepting
 
 
 @pytest.mark.parametrize(

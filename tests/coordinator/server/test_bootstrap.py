@@ -182,7 +182,7 @@ async def test_a_hung_agent_is_found_out_although_its_connection_stays(monkeypat
 
 
 async def test_an_idle_agent_sends_only_its_counters(monkeypatch):
-    monkeypatch.setattr("agent.runtime.daemon.PULSE_S", 0.05)
+    monkeypatch.setattr("agent.runtime.reporter.PULSE_S", 0.05)
     async with Network() as network:
         await network.start_all()
         await network.settles_on(BOTH_RELAYS)
