@@ -8,14 +8,20 @@ x-common: &common
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: on-failure
+  restart: unless-stopped
   stop_grace_period: 5s
 
 x-agent: &agent
   <<: *common
-  depends_on:
-    coordinator: {condition: service_healthy}  # by then it has made the key
-  environment:
+  depends_on: [coordinator]
+  entrypoint:
+    - sh
+    - -ec
+    - |
+      until [ -s "$$FAIRHOP_KEY_FILE" ]; do sleep 0.2; done  # the coordinator makes it
+      exec "$$@"
+    - entrypoint
+  environment: &environment
     FAIRHOP_COORDINATOR: coordinator
     FAIRHOP_KEY_FILE: /etc/fairhop/key
     FAIRHOP_HELLO: ${FAIRHOP_HELLO:-1}
@@ -38,7 +44,7 @@ services:
       - -c
       - >-
         fairhop keygen --if-missing /etc/fairhop/key && exec
-        fairhop coordinator /topology --http 0.0.0.0:7480 --state /var/lib/fairhop/state.json
+        fairhop coordinator /topology --gather 15 --http 0.0.0.0:7480 --state /var/lib/fairhop/state.json
     environment:
       FAIRHOP_KEY_FILE: /etc/fairhop/key
     ports: ["127.0.0.1:${FAIRHOP_DASHBOARD_PORT:-7480}:7480"]

@@ -18,12 +18,15 @@ RUN /opt/pip/bin/pip install --no-deps --root /built /src
 
 FROM ${BASE}
 ENV PATH=/opt/fairhop/bin:$PATH FAIRHOP_STATUS_FILE=/dev/shm/status.json
-# `fairhop run --testbed docker` asks for nftables, to cut links with.
-ARG WITH_NFTABLES=
-RUN if [ -n "$WITH_NFTABLES" ] && ! command -v nft; then \
-        apt-get update && apt-get install --yes --no-install-recommends nftables \
+# What kernel forwarding, the testbed's faults and a look at the routes need. The
+# official images come without bytecode, which each read-only container would compile anew.
+RUN if ! (command -v nft && command -v ip && command -v ping && command -v traceroute); then \
+        apt-get update && apt-get install --yes --no-install-recommends \
+            nftables iproute2 iputils-ping traceroute \
         && rm -rf /var/lib/apt/lists/*; \
     fi \
+    && python3 -c 'import compileall, os; \
+compileall.compile_dir(os.path.dirname(os.__file__), quiet=2)' \
     && useradd --uid 10001 --user-group --no-log-init --shell /usr/sbin/nologin fairhop \
     && install -d -o fairhop -g fairhop /etc/fairhop /var/lib/fairhop
 USER 10001:10001

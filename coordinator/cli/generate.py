@@ -1,13 +1,17 @@
 """fairhop generate: a seeded topology on standard output."""
 
 import argparse
+import json
 import sys
 from collections.abc import Callable
 from inspect import signature
+from pathlib import Path
+from typing import Any
 
 from agent.common.errors import InputError
 from coordinator.topology import Topology, generate
 from coordinator.topology.native import to_text
+from coordinator.topology.waypoint import moving_field
 
 SHAPES: dict[str, Callable[..., Topology]] = {
     "field": generate.field,
@@ -42,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, help="the exponent of load (default: 1.5)")
     add("--seed", type=int, metavar="N", help="default: 0")
 
+    add = parser.add_argument_group("a moving field (random waypoint)").add_argument
+    add("--scenario", type=Path, metavar="FILE", help="let the nodes move; write the steps here")
+    add("--seconds", type=float, metavar="S", help="for how long they move (default: 60)")
+    add("--speed", type=float, help="the highest, in field widths a second (default: 0.005)")
+
 
 def main(args: argparse.Namespace) -> int:
     make = SHAPES[args.shape]
@@ -51,5 +60,25 @@ def main(args: argparse.Namespace) -> int:
     for name in given:
         if name in _SIZES and name not in sizes:
             raise InputError(f"a {args.shape} takes --{', --'.join(sizes)}, not --{name}")
-    sys.stdout.write(to_text(make(**given)))
+    motion = {
+        name: value for name in ("seconds", "speed") if (value := vars(args)[name]) is not None
+    }
+    if motion and not args.scenario:
+        raise InputError(f"--{min(motion)} needs --scenario FILE, where the moves are written")
+    if args.scenario and args.shape != "field":
+        raise InputError(f"only a field can move, not a {args.shape}")
+    topology = _move(args.scenario, given | motion) if args.scenario else make(**given)
+    sys.stdout.write(to_text(topology))
     return 0
+
+
+def _move(path: Path, given: dict[str, Any]) -> Topology:
+    from coordinator.testbed.scenario import MAX_STEPS
+
+    topology, steps = moving_field(**given, max_steps=MAX_STEPS)
+    rows = ",\n  ".join(map(json.dumps, steps))
+    try:
+        path.write_text(f'{{"version": 1, "steps": [\n  {rows}\n]}}\n')
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return topology

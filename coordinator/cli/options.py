@@ -28,6 +28,11 @@ def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--nodes", dest="node_table", metavar="TABLE", help="a CSV table of node attributes")
     add("--encoding", metavar="NAME", help="for a file that is not Unicode, such as cp1252")
+    add(
+        "--loss-from-quality",
+        action="store_true",
+        help="in a testbed, let each link lose what the map or trace says it does",
+    )
 
 
 def loader(args: argparse.Namespace) -> Callable[[], Loaded]:
@@ -44,6 +49,7 @@ def loader(args: argparse.Namespace) -> Callable[[], Loaded]:
         directed=args.directed,
         node_table=args.node_table,
         encoding=args.encoding,
+        loss_from_quality=args.loss_from_quality,
     )
 
 

@@ -7,16 +7,22 @@ uses only what both Compose v2 and docker-compose 1.29 know.
 import hashlib
 import re
 import sys
+from ipaddress import IPv4Network
 
 import yaml
 
+from coordinator.deploy import wiring
 from coordinator.deploy.image import IMAGE, OFFICIAL_BASE
 from coordinator.topology.model import Topology
 
 # What every version of Compose, and Swarm, takes as a service name. `x-` marks an extension.
 _PLAIN = re.compile(r"(?!coordinator$|x-)(?=.{1,32}$)[a-z0-9]+([-_][a-z0-9]+)*")
 
-_SERVE = "fairhop coordinator /topology --http 0.0.0.0:7480 --state /var/lib/fairhop/state.json"
+# Containers start seconds apart. Gathered, they negotiate once and leave the CPU to the late ones.
+_SERVE = (
+    "fairhop coordinator /topology --gather 15 --http 0.0.0.0:7480"
+    " --state /var/lib/fairhop/state.json"
+)
 _PROBE = "exec 3<>/dev/tcp/127.0.0.1/7480; printf 'GET /healthz HTTP/1.0\\\\r\\\\n\\\\r\\\\n' >&3"
 _HEALTH_CHECK = f"""\
     healthcheck:
@@ -47,26 +53,32 @@ x-common: &common
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: on-failure
+  restart: unless-stopped
   stop_grace_period: 5s
 
 x-agent: &agent
   <<: *common
-  depends_on:
-    coordinator: {{condition: service_healthy}}  # by then it has made the key
-  environment:
+  depends_on: [coordinator]
+  entrypoint:
+    - sh
+    - -ec
+    - |
+      until [ -s "$$FAIRHOP_KEY_FILE" ]; do sleep 0.2; done  # the coordinator makes it{setup}
+      exec "$$@"
+    - entrypoint
+  environment: &environment
     FAIRHOP_COORDINATOR: coordinator
     FAIRHOP_KEY_FILE: /etc/fairhop/key
-    FAIRHOP_HELLO: ${{FAIRHOP_HELLO:-1}}
+    FAIRHOP_HELLO: ${{FAIRHOP_HELLO:-1}}{router}
   volumes: ["key:/etc/fairhop:ro"]
-
+{network}
 volumes:
   key:
   state:
 
 services:
   coordinator:
-    <<: *common{build}
+    <<: *common{build}{place}
     command:
       - sh
       - -c
@@ -84,6 +96,40 @@ services:
 
 {agents}
 """
+
+# What `--forwarding kernel` adds. wiring.py explains it.
+_SETUP = """
+      for address in $$MESH_ADDRESSES; do ip address replace "$$address" dev lo; done
+      nft add table inet mesh
+      nft add chain inet mesh arriving '{{ type filter hook prerouting priority raw; }}'
+      nft "add rule inet mesh arriving {rule}\""""
+
+_ROUTER = """
+    FAIRHOP_FORWARDING: kernel
+    FAIRHOP_PREFIX: {service}
+  user: "0"
+  cap_add: [NET_ADMIN, NET_RAW, DAC_OVERRIDE]  # for routes, for ping, and to read the key
+  extra_hosts: [{hosts}]
+  sysctls: &sysctls{sysctls}"""
+
+_NETWORK = """
+networks:
+  default:
+    ipam:
+      config: [{{subnet: {subnet}}}]
+"""
+
+_STATION = """\
+  "{service}":
+    <<: *agent
+    command: {command}
+    mac_address: "{mac}"
+    networks: {{default: {{ipv4_address: {address}}}}}{seed}
+    environment:
+      <<: *environment
+      FAIRHOP_OWN_ADDRESS: {own_address}
+      MESH_ADDRESSES: {loopback}
+      MESH_NEIGHBOURS: "{heard}\""""
 
 _STACK = """\
 # Written by `fairhop compose --swarm`. Make a key with `fairhop keygen fairhop.key` beside this
@@ -141,10 +187,18 @@ services:
 """
 
 
-def compose_file(topology: Topology, path: str, context: str | None) -> str:
-    """`path` is the topology's file, and `context` the checkout to build the image from."""
+def compose_file(
+    topology: Topology, path: str, context: str | None, mesh: IPv4Network | None = None
+) -> str:
+    """`path` is the topology's file, and `context` the checkout to build the image from.
+
+    With `mesh`, the containers are routers in that subnet, and hear only their neighbours.
+    """
     build = _BUILD.format(context=_literal(context), base=OFFICIAL_BASE) if context else ""
-    return _fill(_COMPOSE, topology, path, build=build)
+    parts = dict.fromkeys(("setup", "router", "network", "place"), "")
+    if mesh:
+        parts = _mesh(topology, wiring.Wiring(topology, mesh))
+    return _fill(_COMPOSE, topology, path, build=build, **parts)
 
 
 def stack_file(topology: Topology, path: str) -> str:
@@ -163,10 +217,9 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def _fill(template: str, topology: Topology, path: str, **more: str) -> str:
-    agents = "\n".join(
-        f'  "{service_name(node.id)}": '
-        f"{{<<: *agent, command: [fairhop-agent, {_literal(f'--id={node.id}')}]}}"
+def _fill(template: str, topology: Topology, path: str, agents: str = "", **more: str) -> str:
+    agents = agents or "\n".join(
+        f'  "{service_name(node.id)}": {{<<: *agent, command: {_command(node.id)}}}'
         for node in topology.nodes
     )
     return template.format(
@@ -177,6 +230,40 @@ def _fill(template: str, topology: Topology, path: str, **more: str) -> str:
         agents=agents,
         **more,
     )
+
+
+def _mesh(topology: Topology, plan: wiring.Wiring) -> dict[str, str]:
+    sinks = [service_name(node.id) for node in topology.nodes if node.sink]
+    names = dict.fromkeys([wiring.SINK_NAME, *(sinks if len(sinks) == 1 else [])])
+    seed = "\n    sysctls: {{<<: *sysctls, {}: {}}}" if wiring.has_seed() else ""
+    agents = (
+        _STATION.format(
+            service=service_name(node),
+            command=_command(node),
+            mac=station.mac,
+            address=station.address,
+            own_address=station.own_address,
+            seed=seed.format(wiring.SEED, station.seed),
+            loopback=" ".join(plan.loopback(node)),
+            heard=", ".join(plan.heard(node)),
+        )
+        for node, station in plan.stations.items()
+    )
+    return {
+        "setup": _SETUP.format(rule=wiring.only_neighbours("$$MESH_NEIGHBOURS", plan.coordinator)),
+        "router": _ROUTER.format(
+            service=plan.service_address,
+            hosts=", ".join(f'"{name}:{plan.service_address}"' for name in names),
+            sysctls="".join(f"\n    {name}: {value}" for name, value in wiring.SYSCTLS.items()),
+        ),
+        "network": _NETWORK.format(subnet=plan.subnet),
+        "place": f"\n    networks: {{default: {{ipv4_address: {plan.coordinator}}}}}",
+        "agents": "\n".join(agents),
+    }
+
+
+def _command(node: str) -> str:
+    return f"[fairhop-agent, {_literal(f'--id={node}')}]"
 
 
 def _literal(text: str) -> str:

@@ -30,7 +30,6 @@ async def build(
     tag: str = IMAGE,
     base: str | None = None,
     mirror: str | None = None,
-    with_nftables: bool = False,
 ) -> str:
     """Build the image, from Docker's cache where nothing has changed, and return its id."""
     await run("docker", "version", "--format={{.Server.Version}}", doing="reach the Docker engine")
@@ -41,8 +40,6 @@ async def build(
         await offline.build(requirements, say, mirror)
     say(f"Building {tag} on {base}.")
     arguments = [f"--tag={tag}", f"--build-arg=BASE={base}", "--force-rm"]
-    if with_nftables:
-        arguments.append("--build-arg=WITH_NFTABLES=1")
     with tempfile.TemporaryDirectory(prefix="fairhop-") as scratch:
         context, image_id = Path(scratch, "context"), Path(scratch, "id")
         _fill(context)

@@ -20,7 +20,7 @@ BASE = "fairhop-base:local"
 
 _SUITE, _PYTHON, _GLIBC_MINOR = "bookworm", "3.11", 36
 _DEBIAN = f"fairhop-debian:{_SUITE}"
-_PACKAGES = "python3,python3-venv,nftables"
+_PACKAGES = "python3,python3-venv,nftables,iproute2,iputils-ping,traceroute"
 _UNUSED = ("var/cache/apt", "var/lib/apt/lists", "usr/share/locale", "usr/share/man")
 _WITH_WHEELS = f"""\
 FROM {_DEBIAN}

@@ -1,17 +1,19 @@
 """What every testbed can do."""
 
+import asyncio
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from agent.common.validation import within
 from agent.model.report import Counters, Report
 from coordinator.convergence import Faults, Progress
+from coordinator.testbed.capture.writer import Capture
 from coordinator.testbed.timeline.recorder import Recorder
 from coordinator.topology.flows import Hop
-from coordinator.topology.model import Topology
+from coordinator.topology.model import Conditions, Topology
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +64,10 @@ class Testbed(ABC):
         self.faults = Faults()  # a paused node counts as dead, and a one-way cut as a cut
         self.paused: set[str] = set()
         self.blocked: set[Hop] = set()  # sender and receiver
-        self.recorder: Recorder | None = None  # set it before `open` to get a timeline
+        self.on_step: Callable[[Any], None] | None = None  # told of each step that is played
+        self.turn = asyncio.Lock()  # held while a step is played
+        self.recorder: Recorder | None = None  # set these two before `open`
+        self.capture: Capture | None = None
 
     @property
     @abstractmethod
@@ -73,6 +78,21 @@ class Testbed(ABC):
         """Let `note` tell the recorder, if there is one, of something that happens now."""
         if self.recorder:
             note(self.recorder, self.now)
+
+    def catch_up(self) -> None:
+        """Write all that has happened so far to the recorder and the capture."""
+        self.record(Recorder.reached)
+
+    def current(self) -> Topology:
+        """`topology`, with any changes that came from outside the testbed."""
+        return self.topology
+
+    def can_pause(self) -> bool:
+        return True
+
+    def shortfalls(self, conditions: Iterable[Conditions]) -> list[str]:
+        """Sentences on what this testbed will not do as these links ask."""
+        return []
 
     async def __aenter__(self) -> Self:
         try:

@@ -1,14 +1,10 @@
-"""A container for each node, on a private bridge. Kills are real, and cuts are nftables rules.
-
-A restarted container may get another address, so each node has ports of its own, and the filters
-know it by those.
+"""A container for each node, on a private bridge. Kills are real, and links are nftables and tc.
 
 Containers come and go one at a time. Docker 20.10 can lose count of those that join or leave a
 network together, and then refuses to remove the network until the engine restarts.
 """
 
 import json
-import os
 import secrets
 import socket
 import sys
@@ -16,20 +12,21 @@ import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from ipaddress import ip_network
+from ipaddress import IPv4Network
 
 from agent.common.errors import FairhopError, InputError
 from agent.common.validation import show
-from coordinator.deploy import image, tools
+from coordinator.deploy import image, tools, wiring
 from coordinator.deploy.compose import service_name
+from coordinator.testbed import docker_links
 from coordinator.testbed.base import Options
 from coordinator.testbed.janitor import Janitor
+from coordinator.testbed.medium import conditions_of
 from coordinator.testbed.netns import namespace
 from coordinator.testbed.real import RealTestbed
 from coordinator.testbed.traffic import relay_settings
 from coordinator.topology.model import Topology
 
-MAX_NODES = 1_000  # a Linux bridge has 1,023 ports
 FIRST_PORT = 10_000
 CHECK_S = 2.0
 
@@ -45,35 +42,20 @@ done 2>/dev/null
 echo "fairhop: could not remove all containers and networks with the label $1" >&2
 """
 
-# Dropping on the way in tells the sender nothing, as a broken link would.
-_RULES = """
-flush ruleset
-table inet fairhop {{
-    chain cut {{
-        type filter hook input priority filter;
-        {drops}
-    }}
-}}
-"""
-
 
 class DockerTestbed(RealTestbed):
+    kernel_spoils = True
+
     def __init__(self, topology: Topology, options: Options) -> None:
-        if len(topology.nodes) > MAX_NODES:
-            raise InputError(
-                f"the docker testbed holds at most {MAX_NODES:,} nodes, not {len(topology.nodes):,}"
-            )
-        if options.forwarding == "kernel":
-            raise InputError("kernel forwarding needs --testbed netns; containers use the relay")
-        if options.forwarding and os.geteuid() != 0:
-            raise InputError("--traffic on the docker testbed needs root, to send from containers")
+        wiring.check_size(topology, "the docker testbed")
         if options.processes:
             raise InputError("the docker testbed runs one node a container; leave out --processes")
         super().__init__(topology, options)
         self.name = f"fairhop-{secrets.token_hex(4)}"  # of the network, and on all that is made
         self._label = f"fairhop.testbed={self.name}"
-        self._settings = relay_settings(topology) if options.forwarding else {}
-        self._ports: dict[str, int] = {}  # of the nodes that have a container
+        self._settings = relay_settings(topology) if options.forwarding == "udp" else {}
+        self._mesh = options.forwarding == "kernel"
+        self._scripts: dict[str, str] = {}  # as last run, for each node that has a container
         self._pids: dict[str, str] = {}
         self._checked_at = 0.0
         self._janitor: Janitor | None = None
@@ -86,14 +68,15 @@ class DockerTestbed(RealTestbed):
 
     async def _prepare(self) -> socket.socket:
         say = partial(print, file=sys.stderr)
-        self._image = await image.build(say, tag="fairhop:testbed", with_nftables=True)
-        self.key_file.chmod(0o644)  # for the containers' user; its folder keeps it private here
+        self._image = await image.build(say, tag="fairhop:testbed")
+        # For the containers' user. The folder around them keeps them private here.
+        self.key_file.chmod(0o644)
+        self.shared.chmod(0o755)
+        for name in "spool", "switchboard":
+            (self.shared / name).chmod(0o666)
         self._janitor = Janitor(_REMOVE, self._label)
-        create = ["network", "create", "--internal", f"--label={self._label}", self.name]
-        await tools.run("docker", *create, doing="make a network")
-        inspect = ["network", "inspect", "--format={{(index .IPAM.Config 0).Subnet}}", self.name]
-        subnet = await tools.run("docker", *inspect, doing="inspect the network")
-        gateway = str(ip_network(subnet)[1])
+        self._wiring = wiring.Wiring(self.topology, await self._make_network())
+        gateway, self.service_address = self._wiring.gateway, self._wiring.service_address
         try:
             return socket.create_server((gateway, 0))
         except OSError as error:
@@ -102,21 +85,31 @@ class DockerTestbed(RealTestbed):
                 "needs an engine that runs as root on this Linux host; try `fairhop compose`"
             ) from None
 
+    async def _make_network(self) -> IPv4Network:
+        """Docker finds a free subnet, but allows fixed addresses only in one that was named."""
+        create = ["docker", "network", "create", "--internal", f"--label={self._label}", self.name]
+        await tools.run(*create, doing="make a network")
+        inspect = ["network", "inspect", "--format={{(index .IPAM.Config 0).Subnet}}", self.name]
+        subnet = IPv4Network(await tools.run("docker", *inspect, doing="inspect the network"))
+        await tools.run("docker", "network", "rm", self.name, doing="make a network")
+        await tools.run(*create, f"--subnet={subnet}", doing="make a network")
+        return subnet
+
     async def _launch(self, nodes: Sequence[str]) -> None:
         for node in nodes:
-            if node in self._ports:
+            if node in self._scripts:
                 await self._docker("start", node)
             else:
-                self._ports[node] = FIRST_PORT + 2 * len(self._ports)
                 arguments = self._arguments(node)
                 await tools.run("docker", "run", *arguments, doing=f"start {show(node)}")
-            if self._cut_from(node):  # a restart has emptied its rules
-                await self._write_rules(node)
+            self._scripts[node] = ""
+            await self._wire([node])
             if self.options.forwarding:
                 self._pids[node] = await self._docker("inspect", node, "--format={{.State.Pid}}")
 
     def _arguments(self, node: str) -> list[str]:
-        options, port = self.options, self._ports[node]
+        options, station = self.options, self._wiring.stations[node]
+        port = FIRST_PORT + 2 * station.number  # the switchboard knows a node by its port
         config = self._settings | {
             "id": node,
             "coordinator": self.coordinator.address,
@@ -124,22 +117,39 @@ class DockerTestbed(RealTestbed):
             "bind": f"0.0.0.0:{port}",
             "data_port": port + 1,
             "hello": options.hello_s,
+            "measure_etx": options.measure_etx,
             "log_level": options.log_level,
         }
+        if self._mesh:
+            config |= {"forwarding": "kernel", "prefix": [self.service_address]}
+            config |= {"own_address": [station.own_address]}
         return [
             "--detach",
             f"--name={self.container(node)}",
             f"--label={self._label}",
             f"--network={self.name}",
+            f"--ip={station.address}",
+            f"--mac-address={station.mac}",
             f"--volume={self.key_file}:/etc/fairhop/key:ro,z",
+            f"--volume={self.shared}:{self.shared}:z",
             "--init",
             "--read-only",
             "--no-healthcheck",  # the coordinator watches
             "--cap-drop=ALL",
-            "--cap-add=NET_ADMIN",  # only root gets it, which nft is and the agent is not
+            "--cap-add=NET_ADMIN",  # only root gets it, which the agent is only as a router
+            *(self._router(station) if self._mesh else ()),
             self._image,
             *("python", "-m", "coordinator.testbed.docker_agent"),
-            *map(json.dumps, (config, self._impairment())),
+            *map(json.dumps, (config, self._impairment(), self._probing())),
+        ]
+
+    def _router(self, station: wiring.Station) -> list[str]:
+        settings = wiring.SYSCTLS | ({wiring.SEED: station.seed} if wiring.has_seed() else {})
+        return [
+            "--user=0",
+            "--cap-add=NET_RAW",  # for ping
+            f"--add-host={wiring.SINK_NAME}:{self.service_address}",
+            *(f"--sysctl={name}={value}" for name, value in settings.items()),
         ]
 
     async def _kill(self, node: str) -> None:
@@ -151,20 +161,25 @@ class DockerTestbed(RealTestbed):
 
     async def _freeze(self, node: str, frozen: bool) -> None:
         await self._docker("pause" if frozen else "unpause", node)
+        if not frozen:  # nothing could be run in it meanwhile
+            await self._wire([node])
 
     async def _filter(self, a: str, b: str) -> None:
-        for node in {a, b} - self.faults.dead:
-            await self._write_rules(node)
+        await self._wire([a, b])
 
-    def _cut_from(self, node: str) -> list[str]:
-        return [end for pair in self.faults.cut if node in pair for end in pair - {node}]
+    async def _rewire(self, old: Topology) -> None:
+        if conditions_of(old) != conditions_of(self.topology):
+            await self._wire(list(self._scripts))
 
-    async def _write_rules(self, node: str) -> None:
-        ports = [self._ports[other] for other in self._cut_from(node)]
-        drops = "\n".join(f"udp sport {port}-{port + 1} drop" for port in ports)
-        nft = ["exec", "--interactive", "--user=0", self.container(node), "nft", "--file", "-"]
-        rules = _RULES.format(drops=drops)
-        await tools.run("docker", *nft, stdin=rules, doing=f"filter the packets of {show(node)}")
+    async def _wire(self, nodes: Sequence[str]) -> None:
+        conditions = conditions_of(self.topology)
+        for node in nodes:
+            script = docker_links.script(self._wiring, node, conditions, self.blocked, self._mesh)
+            if node not in self.faults.dead and script != self._scripts[node]:
+                shell = ["exec", "--interactive", "--user=0", self.container(node), "sh"]
+                doing = f"set up the links of {show(node)}"
+                await tools.run("docker", *shell, stdin=script or docker_links.CLEAR, doing=doing)
+                self._scripts[node] = script
 
     async def _check(self) -> None:
         reports = self.coordinator.registry.reports

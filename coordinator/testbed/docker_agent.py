@@ -1,15 +1,36 @@
 """What a container of the docker testbed runs: an agent, on links as bad as the options ask for.
 
-Its arguments are the agent's configuration and the impairment, each as JSON.
+Its arguments are the agent's configuration, the impairment and the probing, each as JSON.
 """
 
+import asyncio
 import json
+import signal
 import sys
+from typing import Any
 
+from agent.common import logs, loop
+from agent.common.keys import Keyring
 from agent.config.schema import Config
-from agent.runtime import daemon
+from agent.runtime.daemon import Daemon
 from coordinator.testbed.impairment import Impairment
+from coordinator.testbed.probe import Probe, Probing
+
+
+async def _serve(config: Config, impairment: Impairment, probing: dict[str, Any] | None) -> int:
+    logs.setup(config.log_format, config.log_level)
+    daemon = Daemon(config, Keyring(config.key_file), impairment.wrap)
+    if probing:
+        Probe(daemon.agent, Probing(**probing))
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, daemon.ended.cancel)
+    await daemon.open()
+    await asyncio.wait([daemon.ended])
+    if failure := not daemon.ended.cancelled() and daemon.ended.result():
+        logs.get(config.id).error("%s", failure)
+    await daemon.close(clean=not failure)
+    return 1 if failure else 0
+
 
 if __name__ == "__main__":
-    config, impairment = map(json.loads, sys.argv[1:])
-    daemon.run([Config(**config)], Impairment(**impairment).wrap)
+    config, impairment, probing = map(json.loads, sys.argv[1:])
+    sys.exit(loop.run(_serve(Config(**config), Impairment(**impairment), probing)))

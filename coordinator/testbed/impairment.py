@@ -2,61 +2,93 @@
 
 import asyncio
 import hashlib
+import json
 import mmap
 import random
+import socket
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import ip_address
 from pathlib import Path
 
-from agent.common.address import Sockaddr
+from agent.common import files
+from agent.common.address import Peer, Sockaddr
 from agent.common.errors import InputError
 from agent.runtime.shell import Send
+from coordinator.testbed.medium import Medium
+from coordinator.topology.flows import Hop
+from coordinator.topology.model import Conditions
 
-PORTS = 1 << 16
-MAX_CUTS = 1 << 16
+JACKS = 1 << 16
+MAX_CUTS = 1 << 17  # directions
+_EDITION, _COUNT, _CUTS = JACKS, JACKS + 1, JACKS + 2
 
 
 class Switchboard:
-    """Which links are cut, in a file that the testbed and its agents all map into memory.
+    """The state of the links, in a file that the testbed and its agents all map into memory.
 
-    It holds 64-bit words: for each port the hash of the node there, the number of cuts, and the
-    cuts, each the XOR of its two ends' hashes.
+    A node is plugged into a *jack*, which is its port, or its number where it has a host of its
+    own. The file holds 64-bit words: for each jack the hash of the node there, the edition of the
+    links' conditions (which lie beside it as JSON), the number of cuts, and the cuts.
     """
 
     def __init__(self, path: Path) -> None:
-        size = 8 * (PORTS + 1 + MAX_CUTS)
+        size = 8 * (_CUTS + MAX_CUTS)
         with path.open("a+b") as file:
             file.truncate(size)
             self._map = mmap.mmap(file.fileno(), size)
         self._words = memoryview(self._map).cast("Q")
+        self._conditions = path.with_suffix(".json")
 
-    def cut(self, a: str, b: str) -> None:
-        cuts, link = self._cuts(), _hash(a) ^ _hash(b)
-        if link in cuts:
-            return
-        slot = cuts.index(0) if 0 in cuts else len(cuts)
-        if slot == MAX_CUTS:
-            raise InputError(f"more than {MAX_CUTS:,} links are cut, which is the limit")
-        self._words[PORTS + 1 + slot] = link
-        self._words[PORTS] = max(len(cuts), slot + 1)
+    @property
+    def edition(self) -> int:
+        return self._words[_EDITION]
+
+    def cut(self, a: str, b: str, *, one_way: bool = False) -> None:
+        cuts, link = self._cuts(), _direction(_hash(a), _hash(b))
+        if link not in cuts:
+            slot = cuts.index(0) if 0 in cuts else len(cuts)
+            if slot == MAX_CUTS:
+                raise InputError(f"more than {MAX_CUTS // 2:,} links are cut, which is the limit")
+            self._words[_CUTS + slot] = link
+            self._words[_COUNT] = max(len(cuts), slot + 1)
+        if not one_way:
+            self.cut(b, a, one_way=True)
 
     def heal(self, a: str, b: str) -> None:
-        cuts, link = self._cuts(), _hash(a) ^ _hash(b)
-        if link in cuts:
-            self._words[PORTS + 1 + cuts.index(link)] = 0
+        cuts = self._cuts()
+        for link in _direction(_hash(a), _hash(b)), _direction(_hash(b), _hash(a)):
+            if link in cuts:
+                self._words[_CUTS + cuts.index(link)] = 0
 
-    def plug(self, node: str, port: int) -> None:
-        self._words[port] = _hash(node)
+    def publish(self, conditions: Mapping[Hop, Conditions]) -> None:
+        rows = [[a, b, given.model_dump()] for (a, b), given in conditions.items()]
+        files.replace(self._conditions, json.dumps(rows), durable=False)
+        self._conditions.chmod(0o644)  # for a container's user, whatever the umask
+        self._words[_EDITION] += 1
 
-    def passes(self, port: int, other: int) -> bool:
-        return not self._words[PORTS] or self._words[port] ^ self._words[other] not in self._cuts()
+    def conditions(self, sender: str) -> dict[int, Conditions]:
+        """Of the links out of a node, by the hash of their other end."""
+        rows = json.loads(self._conditions.read_bytes())
+        return {_hash(b): Conditions(**given) for a, b, given in rows if a == sender}
+
+    def plug(self, node: str, jack: int) -> None:
+        self._words[jack] = _hash(node)
+
+    def at(self, jack: int) -> int:
+        return self._words[jack]
+
+    def passes(self, sender: int, receiver: int) -> bool:
+        return not self._words[_COUNT] or _direction(sender, receiver) not in self._cuts()
 
     def close(self) -> None:
         self._words.release()
         self._map.close()
 
     def _cuts(self) -> list[int]:
-        return self._words[PORTS + 1 : PORTS + 1 + self._words[PORTS]].tolist()
+        return self._words[_CUTS : _CUTS + self._words[_COUNT]].tolist()
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,31 +98,72 @@ class Impairment:
     delay_ms: float = 0.0
     jitter_ms: float = 0.0  # each datagram is late by up to this much more, uniformly
     seed: int = 0
-    switchboard: Path | None = None
+    switchboard: Path | str | None = None
+    numbered: bool = False  # addresses are those of netns/mesh.py, which hold the node's number
 
     def wrap(self, send: Send, node: str, port: int) -> Send:
         """`send` as it would be on such links, for the node at this port."""
+        rng = random.Random(f"{self.seed} {node}")
         if self.switchboard:
-            board = Switchboard(self.switchboard)
-            board.plug(node, port)
-            send = partial(_unless_cut, send, board, port)
+            board = Switchboard(Path(self.switchboard))
+            if not self.numbered:
+                board.plug(node, port)
+            send = _Links(send, board, node, rng, self.numbered).send
         if self.loss or self.duplicate or self.delay_ms or self.jitter_ms:
-            send = partial(self._spoil, send, random.Random(f"{self.seed} {node}"))
+            send = partial(self._spoil, send, rng)
         return send
 
     def _spoil(self, send: Send, rng: random.Random, data: bytes, to: Sockaddr) -> None:
         if rng.random() < self.loss:
             return
         for _ in range(2 if rng.random() < self.duplicate else 1):
-            if late_ms := self.delay_ms + rng.random() * self.jitter_ms:
-                asyncio.get_running_loop().call_later(late_ms / 1000, send, data, to)
-            else:
-                send(data, to)
+            _after((self.delay_ms + rng.random() * self.jitter_ms) / 1000, send, data, to)
 
 
-def _unless_cut(send: Send, board: Switchboard, port: int, data: bytes, to: Sockaddr) -> None:
-    if board.passes(port, to[1]):
+class _Links:
+    """The links out of one node, as the switchboard has them."""
+
+    def __init__(
+        self, send: Send, board: Switchboard, node: str, rng: random.Random, numbered: bool
+    ) -> None:
+        self._send, self._board, self._node = send, board, node
+        self._chance, self._numbered = rng.random, numbered
+        self._me = _hash(node)
+        self._edition = 0
+        self._media: dict[int, Medium] = {}
+
+    def send(self, data: bytes, to: Sockaddr) -> None:
+        board = self._board
+        if board.edition != self._edition:
+            self._edition = board.edition
+            self._media = Medium.renew(self._media, board.conditions(self._node))
+        if self._numbered and not self._media:
+            return self._send(data, to)
+        receiver = board.at(_number(to) if self._numbered else to[1])
+        if board.passes(self._me, receiver):
+            medium = self._media.get(receiver)
+            late_s = medium.carry(len(data), time.monotonic(), self._chance) if medium else 0.0
+            if late_s is not None:
+                _after(late_s, self._send, data, to)
+        return None
+
+
+def _after(late_s: float, send: Send, data: bytes, to: Sockaddr) -> None:
+    if late_s:
+        asyncio.get_running_loop().call_later(late_s, send, data, to)
+    else:
         send(data, to)
+
+
+def _number(to: Sockaddr) -> int:
+    peer = Peer.of(to)
+    if peer.scope:
+        return int(socket.if_indextoname(peer.scope).removeprefix("to"))
+    return int(ip_address(peer.host)) % JACKS
+
+
+def _direction(sender: int, receiver: int) -> int:
+    return sender ^ receiver >> 1
 
 
 def _hash(node: str) -> int:

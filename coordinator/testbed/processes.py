@@ -10,10 +10,9 @@ from functools import cached_property
 from importlib import import_module
 from typing import Any
 
-from agent.common.errors import FairhopError, InputError
+from agent.common.errors import FairhopError
 from agent.common.validation import show
 from coordinator.testbed.base import Options
-from coordinator.testbed.impairment import Switchboard
 from coordinator.testbed.nursery import Nursery, Worker
 from coordinator.testbed.real import RealTestbed
 from coordinator.topology.model import Topology
@@ -31,27 +30,23 @@ class ProcessTestbed(RealTestbed):
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
         self._nursery: Nursery | None = None
-        self._switchboard: Switchboard | None = None
         self._workers: dict[str, Worker] = {}  # of the live nodes
 
     @property
     def pids(self) -> dict[str, int]:
         return {node: worker.pid for node, worker in self._workers.items()}
 
+    def can_pause(self) -> bool:
+        return self._processes(len(self.topology.nodes)) == len(self.topology.nodes)
+
     async def _freeze(self, node: str, frozen: bool) -> None:
-        if self._shares(node):
-            raise InputError(f"{show(node)} shares its process, so it cannot be paused alone")
         self._workers[node].signal(signal.SIGSTOP if frozen else signal.SIGCONT)
 
     def _placement(self, node: str) -> Placement:
         return Placement()
 
-    def _impairment(self) -> dict[str, Any]:
-        return super()._impairment() | {"switchboard": self.folder / "switchboard"}
-
     async def _prepare(self) -> socket.socket:
         self._nursery = Nursery(self._preload())
-        self._switchboard = Switchboard(self.folder / "switchboard")
         return socket.create_server(("127.0.0.1", 0), backlog=socket.SOMAXCONN)
 
     def _preload(self) -> list[str]:
@@ -72,21 +67,19 @@ class ProcessTestbed(RealTestbed):
             self._workers |= dict.fromkeys(group, worker)
             configs = [self._config(node) | dict(placements[node].settings) for node in group]
             orders.append((worker, configs, placements[group[0]].netns))
-        await asyncio.gather(
-            *(w.order(nodes=c, impairment=self._impairment(), netns=n) for w, c, n in orders)
-        )
+        rigging = {"impairment": self._impairment(), "probing": self._probing()}
+        await asyncio.gather(*(w.order(nodes=c, netns=n, **rigging) for w, c, n in orders))
         await self._check()
 
     def _groups(self, placements: Mapping[str, Placement]) -> list[list[str]]:
         """The nodes of each process."""
         nodes = list(placements)
-        if any(placement.netns for placement in placements.values()):
-            count = len(nodes)
-        elif self.options.processes:
-            count = self.options.processes
-        else:
-            count = len(nodes) if len(nodes) <= MAX_UNSHARED else os.cpu_count() or 1
-        return [nodes[first::count] for first in range(min(count, len(nodes)))]
+        count = self._processes(len(nodes))
+        return [nodes[first::count] for first in range(count)]
+
+    def _processes(self, nodes: int) -> int:
+        unless_told = nodes if nodes <= MAX_UNSHARED else os.cpu_count() or 1
+        return min(nodes, self.options.processes or unless_told)
 
     def _config(self, node: str) -> dict[str, Any]:
         return self._relaying | {
@@ -95,6 +88,7 @@ class ProcessTestbed(RealTestbed):
             "bind": "127.0.0.1:0",
             "key_file": self.key_file,
             "hello": self.options.hello_s,
+            "measure_etx": self.options.measure_etx,
             "log_level": self.options.log_level,
         }
 
@@ -124,8 +118,10 @@ class ProcessTestbed(RealTestbed):
         return list(self._workers.values()).count(self._workers[node]) > 1
 
     async def _filter(self, a: str, b: str) -> None:
-        assert self._switchboard
-        (self._switchboard.cut if (a, b) in self.blocked else self._switchboard.heal)(a, b)
+        if (a, b) in self.blocked:
+            self.switchboard.cut(a, b, one_way=(b, a) not in self.blocked)
+        else:
+            self.switchboard.heal(a, b)
 
     async def _check(self) -> None:
         for node, worker in self._workers.items():
@@ -135,5 +131,3 @@ class ProcessTestbed(RealTestbed):
     async def _remove(self) -> None:
         if self._nursery:
             await self._nursery.close()
-        if self._switchboard:
-            self._switchboard.close()

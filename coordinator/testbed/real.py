@@ -7,8 +7,10 @@ import socket
 import tempfile
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from contextlib import AbstractContextManager, AsyncExitStack, nullcontext, suppress
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,13 @@ from agent.model.report import Report
 from coordinator.convergence import Faults, Pair, Progress, assess
 from coordinator.server.service import Coordinator
 from coordinator.testbed.base import Options, Outcome, Testbed
+from coordinator.testbed.collector import Collector
+from coordinator.testbed.impairment import Switchboard
 from coordinator.testbed.janitor import Janitor
+from coordinator.testbed.medium import conditions_of, delays_only, severed
+from coordinator.testbed.probe import Probing
 from coordinator.testbed.timeline.recorder import Recorder
-from coordinator.topology.model import Topology
+from coordinator.topology.model import Conditions, Topology
 
 GATHER_S = 120.0  # no table goes out before every agent is up, however slowly they start
 QUIET_S = 0.25  # without news, look at the agents and the clock this often
@@ -32,9 +38,13 @@ class RealTestbed(Testbed):
     """Real agents, placed by a subclass, around a coordinator that runs in this event loop."""
 
     folder: Path  # private, and removed on any exit
+    shared: Path  # within it, what the testbed and all its agents read and write
     key_file: Path
     key: bytes
     coordinator: Coordinator
+    switchboard: Switchboard
+    service_address: str  # under kernel forwarding, every sink has it
+    kernel_spoils = False  # whether the kernel makes the links' loss and limits their bandwidth
 
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
@@ -42,11 +52,35 @@ class RealTestbed(Testbed):
         self._boots: dict[str, str] = {}  # of paused nodes, which the coordinator soon forgets
         self._disturbed_at: float | None = None
         self._epoch: float | None = None  # when the last agent first joined
+        self._collector: Collector | None = None
+        self.extend: Callable[[Any], None] | None = None  # adds routes to the coordinator's API
         self._undo = AsyncExitStack()
 
     @property
     def now(self) -> float:
         return 0.0 if self._epoch is None else time.monotonic() - self._epoch
+
+    def record(self, note: Callable[[Recorder, float], None]) -> None:
+        if self.recorder and self._collector:
+            self._collector.add(partial(note, self.recorder), time.monotonic())
+
+    def catch_up(self) -> None:
+        super().catch_up()
+        if self._collector:
+            self._collector.flush()
+
+    def current(self) -> Topology:
+        return self.coordinator.registry.topology
+
+    def shortfalls(self, conditions: Iterable[Conditions]) -> list[str]:
+        asked = {key for given in conditions for key in given.model_dump(exclude_defaults=True)}
+        asked -= {"loss", "bandwidth"} if self.kernel_spoils else set()
+        if not (asked and self.options.forwarding):
+            return []
+        return [
+            f"this testbed applies the links' {' and '.join(sorted(asked))} to control datagrams "
+            "only, not to the packets that are forwarded"
+        ]
 
     @abstractmethod
     async def _prepare(self) -> socket.socket:
@@ -75,10 +109,23 @@ class RealTestbed(Testbed):
     async def _check(self) -> None:
         """Raise FairhopError if an agent has ended unasked. Called often while waiting."""
 
+    async def _rewire(self, old: Topology) -> None:
+        """Take up the nodes, links and conditions of a changed `topology`."""
+
     def _impairment(self) -> dict[str, Any]:
-        """The options that spoil links, as fields of `agent.faults.Impairment`."""
+        """The fields of the agents' `Impairment`."""
         names = ("loss", "duplicate", "delay_ms", "jitter_ms", "seed")
-        return {name: getattr(self.options, name) for name in names}
+        given = {name: getattr(self.options, name) for name in names}
+        return given | {"switchboard": str(self.shared / "switchboard")}
+
+    def _probing(self) -> dict[str, Any] | None:
+        probing = Probing(str(self.shared / "spool"), bool(self.recorder), bool(self.capture))
+        return asdict(probing) if self._collector else None
+
+    def _publish(self) -> None:
+        in_agents = delays_only if self.kernel_spoils else conditions_of
+        if (conditions := in_agents(self.topology)) or self.switchboard.edition:
+            self.switchboard.publish(conditions)
 
     def inside(self, node: str) -> AbstractContextManager[None]:
         """A block whose sockets are opened on the node's host. Never await in it."""
@@ -92,6 +139,13 @@ class RealTestbed(Testbed):
         keys.create(self.key_file)
         keyring = keys.Keyring(self.key_file)
         self.key = keyring.keys[0]
+        self.shared = self.folder / "shared"
+        self.shared.mkdir()
+        (self.shared / "spool").touch()
+        self.switchboard = Switchboard(self.shared / "switchboard")
+        self._undo.callback(self.switchboard.close)
+        self._publish()
+        self.faults = Faults(cut=severed(self.topology))
 
         # The agents go before the coordinator, or each would warn that it has lost it.
         last = await self._undo.enter_async_context(AsyncExitStack())
@@ -101,7 +155,12 @@ class RealTestbed(Testbed):
             self.topology, keyring, listen=listener, http=self.options.http, gather_s=GATHER_S
         )
         last.push_async_callback(self.coordinator.close)
+        self.coordinator.extend = self.extend
         await self.coordinator.open()
+        if self.recorder or self.capture:
+            spool, registry = self.shared / "spool", self.coordinator.registry
+            self._collector = Collector(spool, registry, self.recorder, self.capture)
+            self._undo.callback(self._collector.close)
         await self._launch([node.id for node in self.topology.nodes])
         await self._gathered()
 
@@ -178,26 +237,28 @@ class RealTestbed(Testbed):
 
     async def cut(self, a: str, b: str, *, one_way: bool = False) -> None:
         self.blocked |= {(a, b)} if one_way else {(a, b), (b, a)}
-        self._disturb(Faults(self.faults.dead, self.faults.cut | {Pair((a, b))}))
+        self._disturb(self.faults.dead)
         await self._filter(a, b)
 
     async def heal(self, a: str, b: str) -> None:
         self.blocked -= {(a, b), (b, a)}
-        self._disturb(Faults(self.faults.dead, self.faults.cut - {Pair((a, b))}))
+        self._disturb(self.faults.dead)
         await self._filter(a, b)
 
     async def change(self, topology: Topology) -> None:
-        self._disturb(self.faults)
-        self.topology = topology
+        old, self.topology = self.topology, topology
+        self._disturb(self.faults.dead)
+        await self._rewire(old)
+        self._publish()
         self.coordinator.registry.update(topology)
 
-    def _disturb(self, faults: Faults) -> None:
-        self.faults = faults
+    def _disturb(self, dead: Set[str]) -> None:
+        self.faults = Faults(dead, severed(self.topology).union(map(Pair, self.blocked)))
         self._disturbed_at = time.monotonic()
 
     def _count_dead(self, node: str, dead: bool) -> None:
         others = self.faults.dead - {node}
-        self._disturb(Faults(others | {node} if dead else others, self.faults.cut))
+        self._disturb(others | {node} if dead else others)
 
     async def _bury(self, node: str) -> None:
         self._ended.add(
@@ -214,6 +275,8 @@ class RealTestbed(Testbed):
                 raise FairhopError(f"node {show(min(missing))} has not started in {GATHER_S:g} s")
             await self._news(registry.version)
         self._epoch = registry.joined_at
+        if self._collector:
+            self._collector.begin(self._epoch)
 
     async def _running(self, node: str) -> Report:
         """Wait for a node's first report. Until it has joined, the others get no table."""

@@ -1,5 +1,6 @@
 """Faults and changes for a running network: what a step is, and reading a file of them."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -67,7 +68,7 @@ class Step(Frozen):
             subject = [self.set.node] if self.set.node else self.set.link or []
             values = dict(self.set.values)
             values |= values.pop("emulate") if values.get("emulate") else {}
-            return " ".join(["set", *subject, *(f"{k}={v}" for k, v in values.items())])
+            return " ".join(["set", *subject, *(f"{k}={_plain(v)}" for k, v in values.items())])
         words = self.cut or self.heal or [self.node or self.mark or ""]
         return f"{self.verb} {(' -> ' if self.one_way else ' ').join(words)}"
 
@@ -114,14 +115,33 @@ def rehearse(document: object, source: str, topology: Topology) -> list[Step]:
     return steps
 
 
+def vet(steps: Sequence[Step], testbed: Testbed) -> list[str]:
+    """Refuse what this testbed cannot play, and return notes on what it will do only in part."""
+    for number, step in enumerate(steps, 1):
+        if step.pause and not testbed.can_pause():
+            raise InputError(f"step {number}: {_shared(step.pause)}; raise --processes")
+    asked = [link.emulate for link in testbed.topology.links]
+    asked += [step.set.emulate for step in steps if step.set]
+    return testbed.shortfalls(filter(None, asked))
+
+
 async def play(step: Step, testbed: Testbed) -> bool:
     """Apply a step now. False if it asks for what is already so, such as a dead node's death."""
-    topology = step.check(testbed.topology)
+    async with testbed.turn:
+        return await _play(step, testbed)
+
+
+async def _play(step: Step, testbed: Testbed) -> bool:
+    topology = step.check(testbed.current())
     node, paused = step.node or "", testbed.paused
     running = node in paused or node not in testbed.faults.dead
     if step.pause and not running:
         raise InputError(f"{show(node)} is not running, so it cannot be paused")
+    if step.pause and not testbed.can_pause():
+        raise InputError(_shared(node))
     testbed.record(lambda recorder, t: recorder.step(t, step.to_json()))
+    if testbed.on_step:
+        testbed.on_step(step)
     if step.set:
         await testbed.change(topology)
     elif step.kill and running:
@@ -141,6 +161,14 @@ async def play(step: Step, testbed: Testbed) -> bool:
     else:
         return step.mark is not None
     return True
+
+
+def _plain(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _shared(node: str) -> str:
+    return f"{show(node)} shares its process, so it cannot be paused alone"
 
 
 def _ways(a: str, b: str, one_way: bool) -> set[tuple[str, str]]:

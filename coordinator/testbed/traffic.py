@@ -68,7 +68,7 @@ async def measure(testbed: RealTestbed, seconds: float) -> Traffic:
     sinks = [node for node, report in reports.items() if report.sink]
     units = sum(rates.values())
     if kernel:
-        inlets = outlets = dict.fromkeys(reports, (SERVICE_ADDRESS[4], SERVICE_PORT))
+        inlets = outlets = dict.fromkeys(reports, (testbed.service_address, SERVICE_PORT))
         per_unit = seconds * ROUTED_PER_S / max(units, 1)
     else:
         statuses = registry.forwarding

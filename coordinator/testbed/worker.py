@@ -24,6 +24,7 @@ from agent.common.keys import Keyring
 from agent.config.schema import Config
 from agent.runtime.daemon import Daemon
 from coordinator.testbed.impairment import Impairment
+from coordinator.testbed.probe import Probe, Probing
 
 
 def main() -> NoReturn:
@@ -85,7 +86,11 @@ class _Worker:
             os._exit(0)
 
     async def _begin(
-        self, nodes: list[dict[str, Any]], impairment: dict[str, Any], netns: str | None
+        self,
+        nodes: list[dict[str, Any]],
+        impairment: dict[str, Any],
+        probing: dict[str, Any] | None,
+        netns: str | None,
     ) -> None:
         if netns:
             import_module("coordinator.testbed.netns.namespace").join(netns)
@@ -93,22 +98,21 @@ class _Worker:
         logs.setup(configs[0].log_format, configs[0].log_level)
         with suppress(OSError):  # so that ps and top show which node this is
             Path("/proc/self/comm").write_text(f"fairhop {configs[0].id}", encoding="utf-8")
-        if board := impairment.get("switchboard"):
-            impairment["switchboard"] = Path(board)
         keyring = Keyring(configs[0].key_file)
         for config in configs:
             self._daemons[config.id] = Daemon(config, keyring, Impairment(**impairment).wrap)
+            if probing:
+                Probe(self._daemons[config.id].agent, Probing(**probing))
         for node, daemon in self._daemons.items():
             await daemon.open()
             self._tasks.create_task(self._watch(node, daemon))
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminate)
 
     async def _watch(self, node: str, daemon: Daemon) -> None:
-        if failure := await daemon.ended:
-            trace = None if isinstance(failure, FairhopError) else failure
-            logs.get(node).error("%s", failure, exc_info=trace)
-            os._exit(1)
-        await self._end(node, clean=True)
+        failure = await daemon.ended
+        trace = None if isinstance(failure, FairhopError) else failure
+        logs.get(node).error("%s", failure, exc_info=trace)
+        os._exit(1)
 
     def _terminate(self) -> None:
         for node in self._daemons:

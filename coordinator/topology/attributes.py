@@ -49,6 +49,16 @@ def conditions(record: Record) -> Conditions | None:
     return validate(Conditions, record.values["emulate"], f"{record.place}: emulate")
 
 
+def lossy(given: Conditions | None, delivery: float) -> Conditions | None:
+    loss = round(min(max(1 - delivery, 0.0), 1.0), 9)
+    return (given or Conditions()).model_copy(update={"loss": loss}) if loss else given
+
+
+def even_delivery(etx: float | None) -> tuple[float, float] | None:
+    """An ETX does not say which direction loses, so both lose alike."""
+    return (1 / math.sqrt(etx),) * 2 if etx and etx > 0 else None
+
+
 def _amount(record: Record, key: str) -> float | None:
     if key not in record.values:
         return None

@@ -21,6 +21,7 @@ class Reading:
     cost_from: str | None = None
     ignore: Set[str] = frozenset()
     directed: bool | None = None
+    loss_from_quality: bool = False
 
 
 class Listed(NamedTuple):
@@ -33,6 +34,7 @@ class Listed(NamedTuple):
     directed: bool | None  # None: both ways, unless the way back is listed too
     place: str
     emulate: Conditions | None = None
+    emulate_back: Conditions | None = None
 
 
 class Draft:
@@ -48,6 +50,7 @@ class Draft:
         self.ends: set[str] = set()  # every id that a link names
         self.node_keys: dict[str, None] = {}  # every attribute seen, in order
         self.link_keys: dict[str, None] = {}
+        self.qualities = 0  # links whose loss was taken from their quality
         self.costless: list[str] = []  # the places of links that give no cost
 
     def add_settings(self, record: Record) -> None:
@@ -71,9 +74,13 @@ class Draft:
         check_size(len(self.nodes), 0)
 
     def add_link(
-        self, record: Record, directed: bool | None = None, cost: float | None = None
+        self,
+        record: Record,
+        directed: bool | None = None,
+        cost: float | None = None,
+        delivery: tuple[float, float] | None = None,
     ) -> None:
-        """`cost` is the format's own measure, where it has one."""
+        """`cost` is the format's own measure, and `delivery` the shares that arrive each way."""
         source, target = record.name(*attributes.SOURCE), record.name(*attributes.TARGET)
         self._sift(record, self.link_keys)
         record.place += f" ({show(source)} -> {show(target)})"
@@ -87,8 +94,11 @@ class Draft:
         capacity = validate(LinkSpec, fields, record.place).capacity
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
-        emulate = attributes.conditions(record)
-        self.links.append(Listed(source, target, cost, capacity, directed, record.place, emulate))
+        emulate = [attributes.conditions(record)] * 2
+        if delivery and self.reading.loss_from_quality:
+            self.qualities += 1
+            emulate = [attributes.lossy(emulate[0], share) for share in delivery]
+        self.links.append(Listed(source, target, cost, capacity, directed, record.place, *emulate))
         self.ends.update((source, target))
         check_size(len(self.ends), len(self.links))
 

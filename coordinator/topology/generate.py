@@ -17,6 +17,7 @@ Pair = tuple[int, int]
 RANGE = 1.6  # the paper's radio range, in units of 1 / sqrt(nodes): about eight neighbours
 # A larger field is hardly ever connected by chance, so only its stragglers are drawn again.
 REDRAW_WHOLE_UP_TO = 200
+FIELD_COSTS = (1, 3)
 
 
 class ShapeOptions(TypedDict, total=False):
@@ -42,15 +43,15 @@ def field(
     while True:
         for i in stragglers:
             points[i] = (round(rng.random(), 6), round(rng.random(), 6))
-        pairs = _within(points, RANGE / math.sqrt(count if sinks > 1 else nodes))
+        pairs = in_range(points, radio_range(nodes, sinks))
         connected = _largest_part(count, pairs)
         if len(connected) == count:
             break
         stragglers = [i for i in movable if i not in connected]
         if nodes <= REDRAW_WHOLE_UP_TO or not stragglers:
             stragglers = movable
-    options.setdefault("costs", (1, 3))
-    return _build(points, pairs, range(nodes, count), rng, **options)
+    options.setdefault("costs", FIELD_COSTS)
+    return build(points, pairs, range(nodes, count), rng, **options)
 
 
 def grid(
@@ -72,7 +73,7 @@ def grid(
     pairs += [(i - columns, i) for i in range(columns, count)]
     centre = rows // 2 * columns + columns // 2
     places = [centre] if sinks == 1 else sorted(rng.sample(range(count), sinks))
-    return _build(points, pairs, places, rng, **options)
+    return build(points, pairs, places, rng, **options)
 
 
 def line(
@@ -83,7 +84,7 @@ def line(
     _check_counts(count, nodes=nodes, sinks=sinks)
     places = [k * (count - 1) // max(sinks - 1, 1) for k in range(sinks)]
     points = [(i, 0) for i in range(count)]
-    return _build(points, list(pairwise(range(count))), places, random.Random(seed), **options)
+    return build(points, list(pairwise(range(count))), places, random.Random(seed), **options)
 
 
 def tree(
@@ -97,7 +98,11 @@ def tree(
         points += [(round((i + 0.5) / width, 6), -depth / 8) for i in range(min(width, left))]
         depth, width = depth + 1, width * children
     pairs = [((i - 1) // children, i) for i in range(1, nodes + 1)]
-    return _build(points, pairs, [0], random.Random(seed), **options)
+    return build(points, pairs, [0], random.Random(seed), **options)
+
+
+def radio_range(nodes: int, sinks: int) -> float:
+    return RANGE / math.sqrt(nodes + sinks if sinks > 1 else nodes)
 
 
 def _check_counts(total: int, **counts: int) -> None:
@@ -107,7 +112,7 @@ def _check_counts(total: int, **counts: int) -> None:
     check_size(total, 0)
 
 
-def _within(points: Sequence[Point], radius: float) -> list[Pair]:
+def in_range(points: Sequence[Point], radius: float) -> list[Pair]:
     """The pairs closer than `radius`, in linear time: only adjacent cells can hold one."""
     cells: dict[Pair, list[int]] = defaultdict(list)
     pairs = []
@@ -130,7 +135,7 @@ def _largest_part(count: int, pairs: Sequence[Pair]) -> set[int]:
     return max(parts, key=len)
 
 
-def _build(
+def build(
     points: Sequence[Point],
     pairs: Sequence[Pair],
     sinks: Sequence[int],

@@ -29,6 +29,7 @@ def load(
     directed: bool | None = None,
     node_table: Source | None = None,
     encoding: str | None = None,
+    loss_from_quality: bool = False,
 ) -> Loaded:
     """Read a file, "-" for standard input, or a parsed document. See docs/formats.md."""
     overrides = {key: value for key, value in (("w", w), ("alpha", alpha)) if value is not None}
@@ -38,6 +39,7 @@ def load(
         cost_from=plain_key(cost_from) if cost_from else None,
         ignore=set(map(plain_key, ignore)),
         directed=directed,
+        loss_from_quality=loss_from_quality,
     )
     draft = Draft(reading)
     if isinstance(source, Mapping):

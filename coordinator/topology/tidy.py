@@ -17,6 +17,11 @@ def finish(draft: Draft, sinks: Iterable[str]) -> Topology:
     if not draft.links and not draft.nodes:
         raise InputError("it holds no nodes and no links")
     _check_costs(draft)
+    if draft.reading.loss_from_quality and not draft.qualities:
+        raise InputError(
+            "--loss-from-quality needs link qualities, as Freifunk maps, OLSR dumps, k7 traces and "
+            "NetJSON with ETX have them"
+        )
     _declare_ends(draft)
     links = list(_merge_parallel(draft, _one_way(draft)))
     _mark_sinks(draft, sinks, links)
@@ -79,7 +84,7 @@ def _declare_ends(draft: Draft) -> None:
 def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
     listed = {(link.source, link.target) for link in draft.links}
     lanes = defaultdict(list)
-    for a, b, cost, capacity, directed, place, emulate in draft.links:
+    for a, b, cost, capacity, directed, place, emulate, emulate_back in draft.links:
         if a in draft.offline or b in draft.offline:
             continue
         if a == b:
@@ -92,7 +97,7 @@ def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
                 draft.notes.count("pairs listed once, read as going both ways", place)
                 directed = False
             if directed is False:
-                lanes[b, a].append((cost, capacity, emulate))
+                lanes[b, a].append((cost, capacity, emulate_back))
     return lanes
 
 
@@ -101,14 +106,11 @@ def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> I
     check_size(0, len(lanes))
     for (a, b), parallel in lanes.items():
         capacities: dict[float, int | None] = {}
-        conditions = {emulate for _, _, emulate in parallel if emulate}
-        emulate = conditions.pop() if conditions else None
-        if conditions:
-            raise InputError(
-                f"parallel links {show(a)} -> {show(b)} differ in emulate, but are one wire in a "
-                "testbed"
-            )
-        for cost, capacity, _ in sorted(parallel, key=lambda lane: lane[0]):
+        parallel.sort(key=lambda lane: lane[0])
+        emulate = parallel[0][2]
+        if any(lane[2] != emulate for lane in parallel):
+            draft.notes.count("parallel links, all emulated as the cheapest", show((a, b)))
+        for cost, capacity, _ in parallel:
             if capacity is None:
                 capacities[cost] = None
                 break

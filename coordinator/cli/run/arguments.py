@@ -1,6 +1,7 @@
 """The flags of `fairhop run`, and which of them go together."""
 
 import argparse
+import os
 from pathlib import Path
 
 from agent.common.errors import InputError
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--log-level",
         choices=("debug", "info", "warning", "error"),
         default="warning",
-        help="what the agents log (default: warning)",
+        help="what the agents log; debug traces every datagram (default: warning)",
     )
 
     add = parser.add_argument_group("faults").add_argument
@@ -54,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--forwarding",
         choices=("udp", "kernel"),
-        help="carry packets through the agents' relay (default) or, on netns, the kernel",
+        help="carry packets through the agents' relay (default), or the kernel (netns, docker)",
     )
 
     add = parser.add_argument_group("results").add_argument
@@ -62,7 +63,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--all", action="store_true", help="list every node, not only the busiest")
     add("--verify", action="store_true", help="compare the flows with a central solver's")
     add("--timeline", type=Path, metavar="FILE", help="record what each node did, as JSON Lines")
-    add("--plot", type=Path, metavar="FILE", help="draw minimum-cost beside balanced routing")
+    add("--pcap", type=Path, metavar="FILE", help="save the control datagrams as a capture")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw minimum-cost beside balanced routing or, with --timeline, the convergence",
+    )
     add("--export", type=Path, action="append", default=[], metavar="FILE", help=export.HELP)
 
 
@@ -92,9 +99,19 @@ def _check(args: argparse.Namespace) -> None:
         for flag in ("traffic", "forwarding", "keep", "http"):
             if getattr(args, flag):
                 raise InputError(f"--{flag} needs real sockets; leave out --testbed sim")
-    if args.forwarding == "kernel" and args.testbed != "netns":
-        raise InputError("--forwarding kernel needs --testbed netns")
+    if args.forwarding == "kernel" and args.testbed not in ("netns", "docker"):
+        raise InputError("--forwarding kernel needs --testbed netns or docker")
+    if args.traffic and args.testbed == "docker" and os.geteuid() != 0:
+        raise InputError("--traffic on the docker testbed needs root, to send from containers")
     if args.processes and args.testbed != "processes":
         raise InputError(f"--processes is for --testbed processes, not {args.testbed}")
     if args.file == "-" and args.scenario == Path("-"):
         raise InputError("the topology and the scenario cannot both come from standard input")
+    files = {"the topology": Path(args.file), "--scenario": args.scenario, "--plot": args.plot}
+    for flag, path in ("--timeline", args.timeline), ("--pcap", args.pcap):
+        if path == Path("-"):
+            raise InputError(f"{flag} needs a file: standard output is for the result")
+        for other, taken in files.items():
+            if path and taken and os.path.realpath(path) == os.path.realpath(taken):
+                raise InputError(f"{flag} and {other} are the same file, {path}")
+        files[flag] = path

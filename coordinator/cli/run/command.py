@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, cast
 
 from agent.common import loop
 from agent.common.errors import FairhopError
+from coordinator.analysis.canvas import plot_file
 from coordinator.analysis.central import verify
 from coordinator.cli.options import topology_from
 from coordinator.cli.run import report
@@ -20,6 +21,7 @@ from coordinator.cli.run.arguments import options_from
 from coordinator.cli.run.progress import ProgressLine
 from coordinator.cli.run.result import Result
 from coordinator.testbed import choice, scenario
+from coordinator.testbed.capture.writer import Capture
 from coordinator.testbed.output import Output
 from coordinator.testbed.player import Player
 from coordinator.testbed.timeline.recorder import Recorder
@@ -27,6 +29,7 @@ from coordinator.topology import Topology, export
 from coordinator.topology.flows import Flows
 
 if TYPE_CHECKING:
+    from coordinator.testbed.console import Console
     from coordinator.testbed.real import RealTestbed
 
 Writer = Callable[[Topology, Flows], None]
@@ -47,7 +50,9 @@ class _Run:
         """Everything that can be refused is refused here, before a process starts."""
         options = options_from(args)
         self._writers: list[Writer] = [export.exporter(path) for path in args.export]
-        if args.plot:
+        if args.plot and args.timeline:
+            plot_file(args.plot)
+        elif args.plot:
             self._writers.append(import_module("coordinator.analysis.plots").plotter(args.plot))
         topology = topology_from(args)
         if args.hello is None and (hello_s := choice.default_hello_s(args.testbed, topology)) > 1:
@@ -56,10 +61,18 @@ class _Run:
         self._steps = scenario.read(args.scenario, topology) if args.scenario else None
         self._testbed = choice.make(args.testbed, topology, options)
         self._timeout_s = args.timeout or choice.default_timeout_s(topology, options)
-        self._outputs: list[Output] = []
-        if args.timeline:
-            self._outputs.append(Output(args.timeline))
-            self._testbed.recorder = Recorder(self._outputs[-1].write, args.testbed, topology)
+        self._notes = scenario.vet(self._steps or [], self._testbed)
+        self._console: Console | None = None
+        if args.keep:
+            from coordinator.testbed import console
+
+            self._console = console.Console(cast("RealTestbed", self._testbed))
+        timeline, capture = (path and Output(path) for path in (args.timeline, args.pcap))
+        self._outputs: list[Output] = [output for output in (timeline, capture) if output]
+        if timeline:
+            self._testbed.recorder = Recorder(timeline.write, args.testbed, topology)
+        if capture:
+            self._testbed.capture = Capture(capture.write, topology)
         self._args = args
         self._line = ProgressLine()
         self.signal = 0  # the one that ended the run
@@ -75,11 +88,13 @@ class _Run:
                 await asyncio.wait([work])
                 return None
             result = work.result()
-            if self._args.keep:
+            if self._console:
+                self._console.watch()
                 self._line.clear()
                 await asyncio.to_thread(self.conclude, result)  # the coordinator must keep serving
                 self._say("The network stays up until Ctrl-C.")
                 await interrupted
+                self._testbed.catch_up()
             return result
         finally:
             self._line.begin("Cleaning up")
@@ -99,6 +114,8 @@ class _Run:
 
     async def _play(self) -> Result:
         testbed = self._testbed
+        for note in self._notes:
+            self._say(f"note: {note}")
         self._line.begin(f"Starting {len(testbed.topology.nodes):,} agents")
         await testbed.open()
         if testbed.options.http:
@@ -122,6 +139,7 @@ class _Run:
             self._line.begin(f"Sending traffic for {seconds:g} s")
             traffic = import_module("coordinator.testbed.traffic")
             result.traffic = await traffic.measure(testbed, seconds)
+        testbed.catch_up()
         for output in self._outputs:
             try:
                 output.flush()
@@ -134,6 +152,8 @@ class _Run:
         self._say(f"Dashboard: {url}")
         self._say("For `fairhop status`, `set` and `drain` in another shell:")
         self._say(f"    export FAIRHOP_API={shlex.quote(url)} FAIRHOP_KEY_FILE={key_file}")
+        if self._console:
+            self._say(f"Dashboard with controls: {url}/#token={self._console.token}")
 
     def conclude(self, result: Result) -> None:
         """Check, save and print the result. A failure of the first two does not lose it."""
@@ -146,6 +166,10 @@ class _Run:
                 _attempt(write, result)
         elif self._writers:
             self._say("note: flows that have not settled are not exported or plotted")
+        if args.plot and args.timeline:
+            self._line.begin("Drawing")
+            history = import_module("coordinator.testbed.timeline.history")
+            _attempt(lambda *_: history.Timeline.read(args.timeline).plot(args.plot), result)
         self._line.clear()
         if args.json:
             print(json.dumps(result.to_json()), flush=True)

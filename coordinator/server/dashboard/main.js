@@ -1,10 +1,13 @@
-// Follows the coordinator's API and keeps the page current. The page changes nothing.
+// Follows the coordinator's API and keeps the page current.
 
+import { listen, showSliders } from "./controls.js";
 import { byId, fill, html, whole } from "./dom.js";
 import { heat, NetworkMap } from "./map.js";
 import { details, figures, overview } from "./panel.js";
+import { showStrip } from "./strip.js";
 
 const PAUSE_MS = 250; // between updates, at the least
+const STRIP_MS = 500;
 const RETRY_MS = 1000;
 const PATIENCE_MS = 30_000; // a long poll is answered within 10 s
 
@@ -16,6 +19,8 @@ const state = {
   cheapest: false, // whether that is what is drawn
   selected: null,
   node: null, // the latest details of the selected node
+  onTestbed: false,
+  testbed: null, // its faults and its last minutes
 };
 const map = new NetworkMap(byId("map"), select);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -24,6 +29,7 @@ const asMap = (object) => new Map(Object.entries(object ?? {}));
 async function get(route, query = {}, signal = null) {
   const response = await fetch(`api/v1/${route}?${new URLSearchParams(query)}`, { signal });
   if (!response.ok) throw new Error(`${route}: HTTP ${response.status}`);
+  state.onTestbed = response.headers.has("Fairhop-Testbed");
   return response.json();
 }
 
@@ -47,6 +53,21 @@ async function follow() {
       await sleep(RETRY_MS);
     }
   }
+}
+
+async function followTestbed() {
+  for (;;) {
+    await refreshTestbed();
+    await sleep(STRIP_MS);
+  }
+}
+
+async function refreshTestbed() {
+  const faults = (testbed) => JSON.stringify([testbed?.dead, testbed?.cut]);
+  const before = faults(state.testbed);
+  state.testbed = state.onTestbed ? await get("testbed").catch(() => state.testbed) : null;
+  showStrip(state.testbed);
+  if (faults(state.testbed) !== before) render();
 }
 
 // False if the topology changed again meanwhile, so that the answers may not fit together.
@@ -99,7 +120,7 @@ function select(id) {
 }
 
 function render() {
-  const { network, baseline, cheapest, labels, selected } = state;
+  const { network, baseline, cheapest, labels, selected, testbed } = state;
   if (!network) return;
   const nodes = asMap(network.nodes);
   const balanced = { ...network, loads: new Map([...nodes].map(([id, { load }]) => [id, load])) };
@@ -111,6 +132,7 @@ function render() {
     nodes,
     cheapest,
     selected,
+    testbed,
     nameOf: (id) => labels.get(id) ?? id,
     flows: shown.flows.filter(({ source, target }) => drawable(source, target)),
     down: network.down_links.filter((ends) => drawable(...ends)),
@@ -122,6 +144,7 @@ function render() {
     topLoad: Math.max(1, network.metrics.max_load, baseline?.metrics.max_load ?? 0),
   };
   map.show(view);
+  showSliders(view);
   fill(byId("figures"), figures(view));
   fill(byId("panel"), state.node ? details(view, state.node) : overview(view));
   byId("top-load").textContent = whole(view.topLoad);
@@ -161,11 +184,21 @@ byId("routing").addEventListener("change", ({ target }) => {
   render();
 });
 byId("panel").addEventListener("click", ({ target }) => {
-  if (target.matches("button")) select(target.id === "close" ? null : target.value);
+  if (target.matches("button:not(.action)")) select(target.id === "close" ? null : target.value);
 });
 byId("search").addEventListener("change", ({ target }) => search(target.value));
 byId("zoom-in").addEventListener("click", () => map.viewport.zoomBy(1.6));
 byId("zoom-out").addEventListener("click", () => map.viewport.zoomBy(1 / 1.6));
 byId("fit").addEventListener("click", () => map.viewport.fit());
 document.addEventListener("keydown", ({ key }) => key === "Escape" && select(null));
+listen(async () => {
+  await refreshTestbed();
+  // The sliders are about to follow the network again, which must be the changed one by then.
+  if (state.network) {
+    const { w, alpha } = await get("network").catch(() => state.network);
+    Object.assign(state.network, { w, alpha });
+  }
+  render();
+});
 follow();
+followTestbed();

@@ -1,5 +1,6 @@
 // The words and numbers around the drawing. Each function returns elements.
 
+import { linkControls, nodeControls } from "./controls.js";
 import { change, html, number, percent, whole } from "./dom.js";
 import { heat } from "./map.js";
 
@@ -63,6 +64,7 @@ export function details(view, { id, state, address, settings, penalty, links, re
   return [
     html("h2", {}, view.nameOf(id), close),
     html("p", {}, about.filter(Boolean).join(" · ")),
+    ...nodeControls(view, { id, settings }),
     ...facts("Units", [
       ["Rate", settings.sink ? null : whole(report?.rate ?? settings.rate)],
       ["Load", report && whole(report.load)],
@@ -76,7 +78,7 @@ export function details(view, { id, state, address, settings, penalty, links, re
       ["At this load", number(penalty)],
       ["Price of one more unit", settings.sink ? null : price],
     ]),
-    ...table("Neighbours", ["", "link", "cost", "out", "in"], neighbours(view, links, report)),
+    ...table("Neighbours", ["", "link", "cost", "out", "in"], neighbours(view, id, links, report)),
   ];
 }
 
@@ -102,7 +104,7 @@ function nextHops(view, report) {
   return hops.map(([id, weight]) => [link(view, id), bar(weight / total), percent(weight / total)]);
 }
 
-function neighbours(view, links, report) {
+function neighbours(view, node, links, report) {
   const heard = new Map(Object.entries(report?.neighbours ?? {}));
   const lane = ({ cost, capacity }) =>
     number(cost) + (capacity === null ? "" : ` up to ${whole(capacity)}`);
@@ -114,6 +116,7 @@ function neighbours(view, links, report) {
       (lanes.map(lane).join(", ") || "none") + (etx ? ` (ETX ${etx.toFixed(2)})` : ""),
       out ? whole(out) : "",
       into ? whole(into) : "",
+      ...linkControls(view, node, id),
     ];
   });
 }

@@ -5,16 +5,15 @@ each neighbour's. Nothing else is routed, so only neighbours can reach each othe
 daemon says otherwise.
 """
 
-from collections.abc import Iterator
-from ipaddress import IPv4Network, IPv6Network
+from collections.abc import Iterator, Mapping
 
 from agent.common.errors import InputError
+from coordinator.testbed.addresses import LINK_NETWORKS, OWN_NETWORKS
+from coordinator.testbed.medium import by_chance, conditions_of, tbf
 from coordinator.testbed.netns.namespace import Namespace, missing
-from coordinator.topology.model import Topology
+from coordinator.topology.flows import Hop
+from coordinator.topology.model import Conditions, Topology
 
-Networks = dict[int, IPv4Network | IPv6Network]  # by IP version
-LINK_NETWORKS: Networks = {4: IPv4Network("10.1.0.0/16"), 6: IPv6Network("fd00:1::/64")}
-OWN_NETWORKS: Networks = {4: IPv4Network("10.2.0.0/16"), 6: IPv6Network("fd00:2::/64")}
 SERVICE_ADDRESS = {4: "10.3.0.1", 6: "fd00:3::1"}  # every sink has it
 MAX_NODES = 1_000  # each takes a process as well
 
@@ -24,7 +23,6 @@ _SETTINGS = {
     "net.ipv6.conf.default.accept_ra": 0,
     "net.ipv6.conf.default.addr_gen_mode": 1,
 }
-_ODDS = 1_000_000  # nftables draws whole numbers
 
 
 class Host(Namespace):
@@ -32,6 +30,7 @@ class Host(Namespace):
 
     def __init__(self, number: int) -> None:
         super().__init__()
+        self.number = number
         self.interface = f"to{number}"  # in each neighbour, the interface that leads here
         self.mac = "02:00:" + number.to_bytes(4).hex(":")
         self.link_local = f"fe80::{number:x}"
@@ -41,6 +40,8 @@ class Host(Namespace):
         self.own_address = {v: str(network[number]) for v, network in OWN_NETWORKS.items()}
         self.neighbours: set[Host] = set()
         self.cut_from: set[Host] = set()
+        self.loss_from: dict[Host, float] = {}
+        self.bandwidth_to: dict[Host, float] = {}
         self.powered = True
 
 
@@ -51,8 +52,8 @@ class Mesh:
         if need := missing():
             raise InputError(f"the netns testbed needs {need}")
         self.hosts: dict[str, Host] = {}
-        self._loss = round(loss * _ODDS)
-        self._duplicate = round(duplicate * _ODDS)
+        self._loss = loss
+        self._duplicate = duplicate
 
     def __getitem__(self, node: str) -> Host:
         return self.hosts[node]
@@ -87,10 +88,28 @@ class Mesh:
             host.ip(_configuration(host, added.get(host, [])))
             if self._loss or self._duplicate:
                 self._filter(host)
+        self.emulate(conditions_of(topology))
 
-    def cut(self, a: str, b: str) -> None:
-        """Drop everything between two neighbours. The carrier stays up, so neither is told."""
-        for here, there in (self[a], self[b]), (self[b], self[a]):
+    def emulate(self, conditions: Mapping[Hop, Conditions]) -> None:
+        """Give the links this loss and bandwidth, and the others none."""
+        losses: dict[Host, dict[Host, float]] = {host: {} for host in self.hosts.values()}
+        limits: dict[Host, dict[Host, float]] = {host: {} for host in self.hosts.values()}
+        for (a, b), given in conditions.items():
+            if given.loss:
+                losses[self[b]][self[a]] = given.loss
+            if given.bandwidth:
+                limits[self[a]][self[b]] = given.bandwidth
+        for host in self.hosts.values():
+            if losses[host] != host.loss_from:
+                host.loss_from = losses[host]
+                self._filter(host)
+            if limits[host] != host.bandwidth_to:
+                host.run("tc", "-batch", "-", stdin="".join(_shaping(host, limits[host])))
+                host.bandwidth_to = limits[host]
+
+    def cut(self, a: str, b: str, *, one_way: bool = False) -> None:
+        """Drop all between two neighbours, or from `a` to `b`. The carrier stays up."""
+        for here, there in [(self[b], self[a]), (self[a], self[b])][: 1 if one_way else 2]:
             here.cut_from.add(there)
             self._filter(here)
 
@@ -111,12 +130,14 @@ class Mesh:
         if not host.powered:
             arriving.append('iifname != "lo" drop')
         if self._loss:
-            arriving.append(f'iifname != "lo" {_by_chance(self._loss)} drop')
-        script = ["flush ruleset", _table("inet", "prerouting", arriving)]
+            arriving.append(f'iifname != "lo" {by_chance(self._loss)} drop')
+        for other, loss in host.loss_from.items():
+            arriving.append(f'iifname "{other.interface}" {by_chance(loss)} drop')
+        script = [_table("inet", "prerouting", arriving)]
         if self._duplicate:
             for version, family in (4, "ip"), (6, "ip6"):
                 leaving = [
-                    f'oifname "{other.interface}" {_by_chance(self._duplicate)} '
+                    f'oifname "{other.interface}" {by_chance(self._duplicate)} '
                     f'dup to {other.link_address[version]} device "{other.interface}"'
                     for other in host.neighbours
                 ]
@@ -144,11 +165,16 @@ def _configuration(host: Host, neighbours: list[Host]) -> Iterator[str]:
             yield f"neighbour replace {address} lladdr {other.mac} {device} nud permanent"
 
 
-def _by_chance(odds: int) -> str:
-    return f"numgen random mod {_ODDS} <= {odds - 1}"
+def _shaping(host: Host, limits: Mapping[Host, float]) -> Iterator[str]:
+    for other in host.bandwidth_to.keys() - limits.keys():
+        yield f"qdisc del dev {other.interface} root\n"
+    for other, bandwidth in limits.items():
+        yield f"qdisc replace dev {other.interface} root {tbf(bandwidth)}\n"
 
 
 def _table(family: str, hook: str, rules: list[str]) -> str:
     body = "".join(f"{rule}\n" for rule in rules)
     chain = f"chain {hook} {{\ntype filter hook {hook} priority 0\n{body}}}"
-    return f"table {family} faults {{\n{chain}\n}}\n"
+    # Declaring it first lets the deletion succeed. The agent's own tables stay.
+    table = f"table {family} faults"
+    return f"{table}\ndelete {table}\n{table} {{\n{chain}\n}}\n"

@@ -12,13 +12,17 @@ from typing import Any
 from agent.common.address import COORDINATOR_PORT
 from agent.common.errors import InputError
 from coordinator.testbed.base import Options
+from coordinator.testbed.medium import conditions_of
 from coordinator.testbed.netns import namespace
-from coordinator.testbed.netns.mesh import Mesh
+from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
 from coordinator.testbed.processes import Placement, ProcessTestbed
 from coordinator.topology.model import Topology
 
 
 class NetnsTestbed(ProcessTestbed):
+    service_address = SERVICE_ADDRESS[4]
+    kernel_spoils = True
+
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
         if options.processes:
@@ -33,12 +37,23 @@ class NetnsTestbed(ProcessTestbed):
     def inside(self, node: str) -> AbstractContextManager[None]:
         return self.mesh[node].entered()
 
-    async def change(self, topology: Topology) -> None:
-        self.mesh.wire(topology)
-        await super().change(topology)
+    async def _rewire(self, old: Topology) -> None:
+        ends = [[(link.source, link.target) for link in t.links] for t in (old, self.topology)]
+        roles = [[(node.id, node.sink) for node in t.nodes] for t in (old, self.topology)]
+        if ends[0] != ends[1] or roles[0] != roles[1]:
+            self._wire()
+        self.mesh.emulate(conditions_of(self.topology))
+
+    def _wire(self) -> None:
+        self.mesh.wire(self.topology)
+        for node, host in self.mesh.hosts.items():
+            self.switchboard.plug(node, host.number)
+
+    def _processes(self, nodes: int) -> int:
+        return nodes
 
     async def _prepare(self) -> socket.socket:
-        self.mesh.wire(self.topology)
+        self._wire()
         return await super()._prepare()
 
     def _preload(self) -> list[str]:
@@ -65,14 +80,17 @@ class NetnsTestbed(ProcessTestbed):
 
     def _impairment(self) -> dict[str, Any]:
         """nftables does the rest, but cannot delay, and many kernels lack netem."""
-        return {name: getattr(self.options, name) for name in ("delay_ms", "jitter_ms", "seed")}
+        return super()._impairment() | {"loss": 0, "duplicate": 0, "numbered": True}
 
     async def _kill(self, node: str) -> None:
         self.mesh.power(node, on=False)
         await super()._kill(node)
 
     async def _filter(self, a: str, b: str) -> None:
-        (self.mesh.cut if (a, b) in self.blocked else self.mesh.heal)(a, b)
+        if (a, b) in self.blocked:
+            self.mesh.cut(a, b, one_way=(b, a) not in self.blocked)
+        else:
+            self.mesh.heal(a, b)
 
     async def _remove(self) -> None:
         try:

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from agent.model.report import Counters, Report, total
 from agent.protocol.node import Node
-from agent.protocol.session.adjacency import Datagram
+from agent.protocol.session.local import Datagram
 from agent.protocol.tuning import Tuning
 from coordinator.convergence import Faults, Pair, Progress, assess, routed
 from coordinator.testbed.base import Options
-from coordinator.testbed.medium import QUEUE_S, Medium, conditions_of
+from coordinator.testbed.medium import QUEUE_S, Medium, conditions_of, severed
 from coordinator.testbed.sim.observer import Observer
 from coordinator.topology.flows import Hop
 from coordinator.topology.model import Topology
@@ -184,7 +184,8 @@ class Simulation:
         return routed(self.tables, self._awake(), self.faults().works)
 
     def faults(self) -> Faults:
-        return Faults(self.tables.keys() - self._awake().keys(), set(map(Pair, self.blocked)))
+        cut = self._severed.union(map(Pair, self.blocked))
+        return Faults(self.tables.keys() - self._awake().keys(), cut)
 
     def reports(self) -> dict[str, Report]:
         return {name: node.report() for name, node in self._awake().items()}
@@ -206,10 +207,8 @@ class Simulation:
         return {name: node for name, node in self.nodes.items() if name not in self.paused}
 
     def _emulate(self, topology: Topology) -> None:
-        wanted, old = conditions_of(topology), self._media
-        self._media = {hop: old.get(hop) or Medium(wanted[hop]) for hop in wanted}
-        for hop, medium in self._media.items():
-            medium.conditions = wanted[hop]
+        wanted = conditions_of(topology)
+        self._media, self._severed = Medium.renew(self._media, wanted), severed(topology)
         options = self.options
         late_s = [
             (c.delay + c.jitter) / 1000 + QUEUE_S * bool(c.bandwidth) for c in wanted.values()

@@ -26,9 +26,10 @@ class SimTestbed(Testbed):
         return self.simulation.now
 
     async def open(self) -> None:
-        if self.recorder:
-            self.simulation.observer = Observer(self.recorder)
-        self.simulation.start_all()
+        trace = self.options.log_level == "debug"
+        if self.recorder or self.capture or trace:
+            self.simulation.observer = Observer(self.recorder, self.capture, trace)
+        self._apply(self.simulation.start_all)
 
     async def close(self) -> None:
         """A simulation leaves nothing behind."""

@@ -27,7 +27,7 @@ _STOPPED = NodeState("stopped", {}, {})
 
 
 class Recorder:
-    def __init__(self, write: Callable[[bytes], None], testbed: str, topology: Topology) -> None:
+    def __init__(self, write: Callable[[bytes], object], testbed: str, topology: Topology) -> None:
         self._write = write
         self._t = 0.0
         self._shown: dict[str, NodeState] = {}

@@ -13,7 +13,11 @@ def read(document: Record, draft: Draft) -> None:
     links = document.records("links")
     full = _full_quality(links, draft)
     for link in links:
-        draft.add_link(link, directed=False, cost=_etx(link, full, draft))
+        if delivery := _delivery(link, full, draft):
+            both = math.prod(delivery)
+            draft.add_link(link, False, 1 / both if both else math.inf, delivery)
+        else:
+            draft.add_link(link, directed=False)
 
 
 def _full_quality(links: list[Record], draft: Draft) -> int:
@@ -25,7 +29,7 @@ def _full_quality(links: list[Record], draft: Draft) -> int:
     return 1
 
 
-def _etx(link: Record, full: int, draft: Draft) -> float | None:
+def _delivery(link: Record, full: int, draft: Draft) -> tuple[float, float] | None:
     keys = _quality_keys(link)
     if not keys:
         return None
@@ -37,7 +41,7 @@ def _etx(link: Record, full: int, draft: Draft) -> float | None:
     if len(keys) == 1:
         draft.notes.count("links with one quality, used for both directions", link.place)
     there, back = (min(link.number(key) / full, 1) for key in (keys[0], keys[-1]))
-    return 1 / (there * back) if there * back else math.inf
+    return there, back
 
 
 def _quality_keys(link: Record) -> list[str]:

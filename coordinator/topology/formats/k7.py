@@ -35,4 +35,4 @@ def read_rows(table: sheets.Sheet, draft: Draft, directed: bool | None = None) -
     for (source, target), ratios in measured.items():
         pdr = min(math.fsum(ratios) / len(ratios) / full, 1)
         link = Record({"source": source, "target": target}, "link")
-        draft.add_link(link, directed, 1 / pdr if pdr else math.inf)
+        draft.add_link(link, directed, 1 / pdr if pdr else math.inf, (pdr, pdr))

@@ -3,6 +3,7 @@
 import math
 
 from agent.common.errors import InputError
+from coordinator.topology.attributes import even_delivery
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats.olsr import BROKEN_ETX
 from coordinator.topology.values import Record, node_id
@@ -31,7 +32,7 @@ def read(document: Record, draft: Draft) -> None:
         elif cost == 0:
             draft.notes.count(f"links of cost 0, given the least other cost, {least:g}", link.place)
             cost = least
-        draft.add_link(link, document.flag("directed"), cost)
+        draft.add_link(link, document.flag("directed"), cost, even_delivery(cost) if olsr else None)
 
 
 def _first_graph(collection: Record, draft: Draft) -> Record:

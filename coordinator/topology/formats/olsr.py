@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from agent.common.errors import InputError
+from coordinator.topology.attributes import even_delivery
 from coordinator.topology.draft import Draft
 from coordinator.topology.values import Record, node_id
 
@@ -49,7 +50,8 @@ def read(content: str | Record, draft: Draft) -> None:
         draft.nodes.setdefault(source, {})
         draft.nodes.setdefault(target, {})
         entry.values |= {"source": source, "target": target}
-        draft.add_link(entry, cost=math.inf if etx >= BROKEN_ETX or not etx else etx)
+        delivery = _delivery(entry, etx) if draft.reading.loss_from_quality else None
+        draft.add_link(entry, None, math.inf if etx >= BROKEN_ETX or not etx else etx, delivery)
     for entry in document.records("hna"):
         _read_announcement(entry, draft)
 
@@ -59,6 +61,13 @@ def _cost(entry: Record) -> float:
         return entry.number(key)
     quality = entry.number("linkquality") * entry.number("neighborlinkquality")
     return 1 / quality if quality else math.inf
+
+
+def _delivery(entry: Record, etx: float) -> tuple[float, float] | None:
+    """A router's link quality is what it hears, so what it sends is the neighbour's."""
+    if entry.first("linkquality") and entry.first("neighborlinkquality"):
+        return entry.number("neighborlinkquality"), entry.number("linkquality")
+    return even_delivery(etx)
 
 
 def _read_aliases(entry: Record, draft: Draft) -> None:

@@ -15,9 +15,7 @@ from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star
 
-pytestmark = pytest.mark.system
-
-pytestmark = pytest.mark.timeout(engine.TIMEOUT_S)
+pytestmark = [pytest.mark.system, pytest.mark.timeout(engine.TIMEOUT_S)]
 
 BALANCED = {("a", "b"): 2, ("b", "gw"): 2, ("a", "c"): 2, ("c", "gw"): 2}
 THROUGH_C = {("a", "c"): 4, ("c", "gw"): 4}
@@ -100,7 +98,6 @@ def test_nothing_is_left_after_a_signal_during_the_start(
     ("nodes", "options", "message"),
     [
         (1000, Options(), "at most 1,000 nodes, not 1,001"),
-        (2, Options(forwarding="kernel"), "needs --testbed netns"),
         (2, Options(processes=1), "one node a container"),
     ],
 )

@@ -1,0 +1,1 @@
+"""Packet captures: writing a run's control datagrams, and reading anybody's."""
