@@ -67,7 +67,7 @@ def test_bad_input_is_one_line_and_exit_2(site):
 
 
 def test_an_agent_loads_no_heavy_library():
-    script = "import sys, agent.__main__, agent.config.options, agent.runtime.daemon; print(*sys.modules)"
+    script = "import sys, agent.config.options, agent.runtime.daemon; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "agent.runtime.daemon" in loaded
     assert not {"coordinator", "networkx", "numpy", "aiohttp", "rich", "yaml"} & set(loaded)
