@@ -12,6 +12,7 @@ from agent.common.errors import FairhopError
 # Each is a module here with `add_arguments(parser)` and `main(args) -> int`.
 COMMANDS = {
     "run": "start a network, wait for the optimum and report it",
+    "decode": "explain the control datagrams in a packet capture",
     "generate": "write a random field, grid, line or tree",
     "convert": "write a topology in the native format",
     "sweep": "show what each w and alpha buys and costs",
