@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from agent.common import signals
 from agent.common.errors import FairhopError
 
 # Each is a module here with `add_arguments(parser)` and `main(args) -> int`.
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a node's name may not fit the terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["coordinator"]:
+        signals.hold()  # before the imports, so that an early SIGHUP waits for its handler
     parser = argparse.ArgumentParser(prog="fairhop", description="Routing that spreads load.")
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -64,3 +67,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes again at exit, which would print a traceback after all.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    finally:
+        signals.release()
