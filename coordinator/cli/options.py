@@ -2,15 +2,19 @@
 
 import argparse
 import sys
-from collections.abc import Callable
 from functools import partial
 
 from coordinator.topology import Loaded, Topology, load
 
 
-def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
+def add_topology_arguments(parser: argparse.ArgumentParser, absent: str = "") -> None:
+    """`absent` makes the file optional, and says what happens without it."""
     parser.add_argument(
-        "file", metavar="FILE", help="a topology in any known format, or - for stdin"
+        "file",
+        metavar="FILE",
+        nargs="?" if absent else None,
+        help="a topology in any known format, or - for stdin"
+        + (absent and f" (default: {absent})"),
     )
     add = parser.add_argument_group("reading the topology").add_argument
     add("--sink", action="append", default=[], metavar="ID", help="make a node a sink; repeatable")
@@ -35,7 +39,7 @@ def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def loader(args: argparse.Namespace) -> Callable[[], Loaded]:
+def loader(args: argparse.Namespace) -> "partial[Loaded]":
     """Each call reads the file anew."""
     return partial(
         load,
