@@ -3,9 +3,10 @@
 import heapq
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from agent.model.report import Counters, Report, total
+from agent.model.table import Table
 from agent.protocol.node import Node
 from agent.protocol.session.local import Datagram
 from agent.protocol.tuning import Tuning
@@ -66,10 +67,7 @@ class Simulation:
 
     def start(self, name: str) -> None:
         self.kill(name)
-        table = self.tables[name]
-        self.nodes[name] = Node(
-            table, keys=[self._key], tuning=self._tuning, rng=self._rng, now=self.now
-        )
+        self.nodes[name] = self._create(name)
         self._introduce(name)
 
     def start_all(self) -> None:
@@ -130,11 +128,11 @@ class Simulation:
         self.tables = tables if touched is None else old | tables
         self._emulate(topology)
         self._note_news()
-        for name, table in tables.items():
+        for name in tables:
             if name not in old:
                 self.start(name)
             elif name in self.nodes:
-                self.nodes[name].configure(table, self.now)
+                self.nodes[name].configure(self._table(name), self.now)
                 self._introduce(name)
 
     def step(self, until: float = math.inf) -> None:
@@ -202,6 +200,17 @@ class Simulation:
 
     def counters(self) -> Counters:
         return total([*self._retired, *(node.counters() for node in self.nodes.values())])
+
+    def forwarding(self, name: str) -> Mapping[str, int]:
+        """Where a node sends packets just now."""
+        return self.nodes[name].routes if name in self.nodes and name not in self.paused else {}
+
+    def _create(self, name: str) -> Node:
+        table, keys = self._table(name), [self._key]
+        return Node(table, keys=keys, tuning=self._tuning, rng=self._rng, now=self.now)
+
+    def _table(self, name: str) -> Table:
+        return self.tables[name]
 
     def _awake(self) -> dict[str, Node]:
         return {name: node for name, node in self.nodes.items() if name not in self.paused}
