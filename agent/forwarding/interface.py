@@ -19,6 +19,10 @@ class Contact(NamedTuple):
     linked: bool = True  # the table gives the link to it some capacity
     restarting: bool = False  # its agent is away, and its kernel forwards
 
+    def usable(self, *, by_sink: bool) -> bool:
+        """Whether it will carry traffic that the plan does not send it. A sink has no links."""
+        return self.rank is not None and not self.closed and (self.linked or by_sink)
+
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:

@@ -6,6 +6,7 @@ read the host's whole firewall on the event loop.
 """
 
 import asyncio
+import os
 import shutil
 import struct
 from collections.abc import Callable, Mapping, Sequence
@@ -45,8 +46,10 @@ class Traffic(NamedTuple):
 class Firewall:
     """Loads the first of `scripts` that the kernel takes. Raises OSError without netfilter."""
 
-    def __init__(self, scripts: Sequence[str], on_change: Callable[[], None]) -> None:
-        self.loaded: str | None = scripts[0] if scripts else None  # at first, what is hoped for
+    def __init__(
+        self, scripts: Sequence[str], on_change: Callable[[], None], *, inherited: bool
+    ) -> None:
+        self.loaded = scripts[0] if inherited else None
         self.cause: str | None = None  # why that is not the first script
         self._scripts = scripts
         self._on_change = on_change
@@ -150,13 +153,17 @@ async def _nft(script: str) -> str | None:
     if not (command := shutil.which("nft") or shutil.which("nft", path="/usr/sbin:/sbin")):
         return "the `nft` command is missing"
     try:
-        process = await asyncio.create_subprocess_exec(
-            command, "-f", "-", stdin=PIPE, stdout=DEVNULL, stderr=PIPE
-        )
+        # A file, since writing to a pipe fails in many ways if `nft` ends before it reads.
+        with os.fdopen(os.memfd_create("ruleset"), "w+") as file:
+            file.write(script)
+            file.seek(0)
+            process = await asyncio.create_subprocess_exec(
+                command, "-f", "-", stdin=file, stdout=DEVNULL, stderr=PIPE
+            )
     except OSError as error:
         return f"`nft` cannot start: {error.strerror}"
     try:
-        _, errors = await asyncio.wait_for(process.communicate(script.encode()), NFT_S)
+        _, errors = await asyncio.wait_for(process.communicate(), NFT_S)
     except TimeoutError:
         return f"`nft` takes more than {NFT_S:g} s"
     finally:

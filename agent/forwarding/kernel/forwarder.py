@@ -16,7 +16,7 @@ from agent.forwarding.kernel import tuning
 from agent.forwarding.kernel.gateways import Gateways
 from agent.forwarding.kernel.netlink import Disturbance
 from agent.forwarding.kernel.onward import Onward
-from agent.forwarding.kernel.pins import COST, Pins, Way, usable
+from agent.forwarding.kernel.pins import COST, Pins, Way
 from agent.forwarding.kernel.rtmsg import Gateway, Route
 from agent.forwarding.kernel.sysctl import Sysctls
 from agent.forwarding.kernel.tables import Tables
@@ -57,7 +57,7 @@ class KernelForwarder:
             self._opened = opened.pop_all()
         self._sysctls.pinning = self._pins.steering
         self._onward = Onward(config, self._gateways)
-        self._back = WayBack(config, self._gateways)
+        self._back = WayBack(config, self._gateways, tables.inherited.values())
         self._tunnels = Tunnels(tables, self._gateways)
         self.data_port = self._transport.advertised
         self.inherited = _next_hops([tables.inherited.get(prefix) for prefix in config.prefix])
@@ -89,8 +89,12 @@ class KernelForwarder:
         return admitted
 
     def status(self) -> dict[str, Any]:
-        tables = 0, self._config.pin_table
-        held = [route for route in self._tables.fib.held.values() if route.table in tables]
+        held = [
+            route
+            for route in self._tables.fib.held.values()
+            if not route.table
+            or (route.table == self._config.pin_table and route.prefix in self._config.prefix)
+        ]
         held.sort(key=lambda route: (route.prefix not in self._config.prefix, route.prefix))
         lost = Counter({"receive-queue-full": overflows(self._transport.socket)})
         # The last two are shown but not logged, since they are so for a moment after every start.
@@ -215,7 +219,7 @@ class KernelForwarder:
         routes = self._onward.routes(config.pin_table if detour else 0)
         if resuming:
             routes = [route for route in routes if route.key not in tables.inherited]
-        else:
+        elif not self._onward.next_hops:  # others replace it, once their gateways are known
             for prefix in config.prefix:
                 tables.inherited.pop(prefix, None)
         for rival in tables.fib.rivals if stranded else ():
@@ -224,7 +228,8 @@ class KernelForwarder:
         self._ways = self._find_ways()
         self._tunnels.follow(self._onward.next_hops, self._transport.up.values())
         underlay = self._tunnels.routes(self._transport.links.values())
-        tables.write([*underlay, *routes, *self._pins.arrange(self._ways), *self._back.routes])
+        for_pins = self._pins.arrange(self._ways) + self._back.last_resorts * self._pins.steering
+        tables.write([*underlay, *routes, *for_pins, *self._back.routes])
         outranked = {r.route.prefix for r in tables.fib.rivals if r.metric <= config.route_metric}
         choose = None if resuming else self._retraced()
         self._pins.steer(set() if sink else outranked, choose=choose, detour=detour)
@@ -242,7 +247,7 @@ class KernelForwarder:
                     Gateway(link.peer.host, min(gateways.values()).interface),
                     gateways,
                     self._onward.next_hops.get(link, 0),
-                    usable(contact, sink=self._snapshot.settings.sink),
+                    contact.usable(by_sink=self._snapshot.settings.sink),
                     # A gateway that has withdrawn loses the connections that came in by it, too.
                     not (contact.closed and contact.rank == 0) or link in self._back.senders,
                 )

@@ -21,11 +21,11 @@ class Disturbance:
 
     links: bool = False  # or addresses. IPv4 routes vanish with them, unannounced
     rules: bool = False
-    lost: bool = False  # events, so anything may have changed
-    routes: set[str] = field(default_factory=set)  # by key: ours, or another's that competes
+    others: bool = False  # routes to our prefixes; or anything, as events were lost
+    routes: set[str] = field(default_factory=set)  # by key: ours, or another's in our place
 
     def __bool__(self) -> bool:
-        return self.links or self.rules or self.lost or bool(self.routes)
+        return self.links or self.rules or self.others
 
 
 class RouteSocket:
@@ -106,13 +106,15 @@ class RouteSocket:
         found = Disturbance()
         for event in self.events.read():
             if event is nlsocket.LOST:
-                found.links = found.rules = found.lost = True
+                found.links = found.rules = found.others = True
             elif event.kind in (_NEW_RULE, _DELETE_RULE):
                 found.rules = True
             elif event.kind not in (_NEW_ROUTE, _DELETE_ROUTE):
                 found.links = True
             elif entry := self._ours(event.body):
-                found.routes.add(entry.route.key)
+                found.others = True
+                if entry.protocol == self.protocol or entry.metric == self.metric:
+                    found.routes.add(entry.route.key)
         return found
 
     def _ours(self, message: bytes) -> Entry | None:

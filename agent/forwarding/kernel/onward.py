@@ -8,7 +8,6 @@ from ipaddress import ip_interface, ip_network
 from agent.config.forwarding import ForwardingConfig
 from agent.forwarding.interface import Snapshot
 from agent.forwarding.kernel.gateways import Gateways
-from agent.forwarding.kernel.pins import usable
 from agent.forwarding.kernel.rtmsg import Gateway, Route
 from agent.forwarding.kernel.tuning import MAX_NEXT_HOPS
 from agent.forwarding.split import kernel_weights
@@ -66,7 +65,7 @@ class Onward:
         choices = [
             (name not in present, contact.rank, name)
             for name, contact in snapshot.contacts.items()
-            if usable(contact, sink=True)
+            if contact.usable(by_sink=True)
         ]
         return {min(choices)[-1]: 1} if choices else {}
 

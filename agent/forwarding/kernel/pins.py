@@ -29,7 +29,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from agent.config.forwarding import MARK_MASK, ForwardingConfig
-from agent.forwarding.interface import Contact
 from agent.forwarding.kernel import rules, ruleset
 from agent.forwarding.kernel.firewall import Elements, Firewall
 from agent.forwarding.kernel.gateways import Gateways
@@ -55,11 +54,6 @@ class Way:
     weight: int = 0  # in the plan
     usable: bool = True
     takes_replies: bool = True
-
-
-def usable(contact: Contact, *, sink: bool) -> bool:
-    """Whether connections may stay with a neighbour that is not in the plan."""
-    return contact.rank is not None and not contact.closed and (contact.linked or sink)
 
 
 class Pins:
@@ -91,13 +85,14 @@ class Pins:
             metering.append(ruleset.metering(config.own_address, config.prefix, ports))
         choices = [pinning + metering, metering if pinning else []]
         self._scripts = [ruleset.table(*parts) for parts in choices if parts]
-        if self._lock:
-            try:
-                self._firewall = Firewall(self._scripts, on_change)
-            except OSError as error:
-                self._obstacle = f"this kernel has no nftables ({error.strerror})"
         if self.steering:
             self._inherit(tables.inherited.values())
+        if self._lock:
+            try:
+                inherited = bool(self._slots.orphans)
+                self._firewall = Firewall(self._scripts, on_change, inherited=inherited)
+            except OSError as error:
+                self._obstacle = f"this kernel has no nftables ({error.strerror})"
 
     async def close(self, *, keep: bool) -> None:
         try:
@@ -121,7 +116,7 @@ class Pins:
         problems = []
         if cause and self._config.mark_mask != 0:
             problems.append(f"connections are not pinned, as {cause}: {COST}")
-        if self._config.rate_unit and not (self._firewall and self._firewall.loaded):
+        if cause and self._config.rate_unit and not (self._firewall and self._firewall.loaded):
             problems.append(f"--rate-unit measures nothing, as {cause}: the rate stays as it is")
         if self._left_out:
             problems.append(
@@ -196,7 +191,7 @@ class Pins:
         by_address, by_interface = {}, {}
         crowds = Counter(way.talks_from.interface for way in self._ways.values())
         self.recognised = set()
-        for slot, way in self._ways.items() if self.working else ():
+        for slot, way in self._ways.items() if self.steering else ():
             sender = way.talks_from
             if mac := self._gateways.mac_address(sender):
                 by_address[_SENDER.pack(sender.interface, mac)] = f"from_{slot}"

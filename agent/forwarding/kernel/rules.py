@@ -8,6 +8,7 @@ In order of priority:
    the rest if another's route to that very prefix outranks ours.
 4. Each slot's mark leads to its table. A table without a route lets the packet pass.
 5. A stranded gateway sends all the rest by its detour. Rule 1 is then left out.
+6. After all of the host's tables, its own packets try the last resorts (way_back.py).
 """
 
 import errno
@@ -34,6 +35,8 @@ _HEADER = struct.Struct("BB5xB4x")  # family, prefix length and action
 _LOOKUP, _SKIP, _NOTHING = 1, 2, 3  # actions
 _DST, _GOTO, _PRIORITY, _MARK, _SUPPRESS, _TABLE, _MASK, _PROTOCOL = 1, 4, 6, 10, 14, 15, 16, 21
 _UNSET = 2**32 - 1
+_LOCAL = attribute(3, b"lo\0")  # as the interface that a packet came from
+_AFTER_ALL = 32_768  # the priority
 
 
 class Rule(NamedTuple):
@@ -45,6 +48,7 @@ class Rule(NamedTuple):
     mask: int = 0
     to: str | None = None
     longer_than: int = _UNSET  # only a route to a longer prefix counts
+    local: bool = False  # only for packets that start here
 
 
 def wanted(
@@ -59,6 +63,7 @@ def wanted(
     pins, by_detour, end = range(first + RULE_PRIORITIES)[-3:]
     for family in {family_of(prefix) for prefix in config.prefix}:
         yield Rule(family, end)
+        yield Rule(family, _AFTER_ALL, table=config.pin_table, local=True)
         if detour:
             yield Rule(family, by_detour, table=config.pin_table)
         else:
@@ -97,11 +102,12 @@ class Rules:
             dump = self._requests.dump(_GET, bytes(_HEADER.size))
             ours = [m for messages in dump for m in messages if self._protocol in m]
             held = {_decode(message) for message in ours if message[0] in FAMILIES}
+        # Deleting comes first, as the kernel takes two rules that skip for equal, wherever to.
+        for rule in sorted(held - rules, key=lambda rule: rule.priority):
+            self._change(_DELETE, 0, rule, harmless=errno.ENOENT)
         # From the last on, so that no rule skips to one that is not there yet.
         for rule in sorted(rules - held, key=lambda rule: -rule.priority):
             self._change(_NEW, CREATE | EXCLUSIVE, rule, harmless=errno.EEXIST)
-        for rule in sorted(held - rules, key=lambda rule: rule.priority):
-            self._change(_DELETE, 0, rule, harmless=errno.ENOENT)
         self._held = set(rules)
 
     def _change(self, kind: int, flags: int, rule: Rule, harmless: int) -> None:
@@ -122,7 +128,7 @@ def _encode(rule: Rule) -> bytes:
         parts.append(attribute(_SUPPRESS, U32.pack(rule.longer_than)))
     if address:
         parts.append(attribute(_DST, packed(address)))
-    return _HEADER.pack(rule.family, int(length), action) + b"".join(parts)
+    return _HEADER.pack(rule.family, int(length), action) + b"".join(parts) + _LOCAL * rule.local
 
 
 def _decode(message: bytes) -> Rule:
@@ -137,4 +143,5 @@ def _decode(message: bytes) -> Rule:
         mask=number(found, _MASK),
         to=f"{text(found[_DST])}/{length}" if length else None,
         longer_than=number(found, _SUPPRESS, _UNSET),
+        local=_LOCAL in message,
     )

@@ -54,9 +54,9 @@ class Tables:
         """Call this before writing, so that no route is replaced that has just become another's."""
         found = self.netlink.disturbed()
         self.fib.distrust(found.routes)
-        if found.links or found.routes:
+        if found.links or found.others:
             self._doubt = True
-            self._whole |= found.lost or bool(found.routes)
+            self._whole |= found.others
             if not self._survey:
                 self._timer.ring_by(self._rest_until)
         return found

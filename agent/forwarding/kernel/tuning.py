@@ -22,6 +22,7 @@ TABLE_WAIT_S = 30.0  # for a first table, before the routes of the last process 
 # of up to so many nodes. Packets start with 64 or more, so that 40 hops raise no suspicion.
 LOW_TTL = 24
 TURNS = 128  # in a round of new connections: shares are then right to within 1%
+MAX_LAST_RESORTS = 1024  # addresses that have moved away, and may still have connections here
 MAX_NEXT_HOPS = 256  # in one route: the kernel cannot list one of more than about a thousand
 
 OFF_LINK_S = 10.0  # how long a refused caller stays in the status

@@ -1,6 +1,11 @@
-"""The addresses behind this node: hearing of them, routing to them, and passing them on."""
+"""The addresses behind this node: hearing of them, routing to them, and passing them on.
 
-from collections.abc import Collection, Set
+An address that has moved away may still have pinned connections here. The kernel routes a packet of
+this host before nftables can mark it, and fails it if there is no route. So such an address keeps a
+*last resort*: a route through any neighbour, which only this host's packets find, after all others.
+"""
+
+from collections.abc import Collection, Iterable, Set
 from functools import cache
 from ipaddress import ip_interface
 from itertools import islice
@@ -9,6 +14,7 @@ from agent.config.forwarding import ForwardingConfig
 from agent.forwarding.kernel.gateways import Gateways
 from agent.forwarding.kernel.replies import Replies, acceptable
 from agent.forwarding.kernel.rtmsg import Gateway, Route, host_prefix
+from agent.forwarding.kernel.tuning import MAX_LAST_RESORTS
 from agent.forwarding.transport.endpoint import DataLink
 from agent.forwarding.transport.mirror import MAX_FACTS
 
@@ -16,8 +22,17 @@ MAX_ADDRESSES = MAX_FACTS - 5  # port, gateway, mode, prefixes and pins are fact
 
 
 class WayBack:
-    def __init__(self, config: ForwardingConfig, gateways: Gateways) -> None:
+    def __init__(
+        self, config: ForwardingConfig, gateways: Gateways, inherited: Iterable[Route]
+    ) -> None:
         self.routes: list[Route] = []
+        self.last_resorts: list[Route] = []
+        self._gone = {  # the longest gone first
+            route.prefix: None
+            for route in inherited
+            if route.table in (0, config.pin_table)
+            and acceptable(route.prefix, config.prefix, config.allow_address)
+        }
         self.behind: dict[str, int] = {}  # address: distance. What to tell the next hops
         self.senders: set[DataLink] = set()  # the neighbours that name any
         self._config, self._gateways = config, gateways
@@ -42,10 +57,20 @@ class WayBack:
         # Hellos must cross the link itself, or a broken link would look alive.
         direct = {host_prefix(link.peer.host) for link in (*up, *known)}
         via = cache(self._via)
-        self.routes = [
-            Route(prefix, via(link, ":" in prefix))
+        routes = {
+            prefix: Route(prefix, via(link, ":" in prefix))
             for prefix, link in self._replies.routes.items()
-            if prefix not in direct
+            # Without a next hop nothing can bounce, and discarding would stop pinned replies too.
+            if prefix not in direct and (link or next_hops)
+        }
+        known_before = [*self._gone, *(route.prefix for route in self.routes)]
+        gone = [prefix for prefix in known_before if prefix not in routes]
+        self.routes, self._gone = list(routes.values()), dict.fromkeys(gone[-MAX_LAST_RESORTS:])
+        anyone = cache(lambda ipv6: next(filter(None, (via(link, ipv6) for link in up)), None))
+        self.last_resorts = [
+            Route(prefix, hop, table=self._config.pin_table)
+            for prefix in self._gone
+            if (hop := anyone(":" in prefix))
         ]
 
     def problems(self) -> list[str]:

@@ -2,9 +2,12 @@
 
 import json
 import os
+import socket
+import struct
 import sys
-import time
 from contextlib import closing
+from ipaddress import ip_address
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -14,8 +17,10 @@ from agent.forwarding.kernel.fib import Fib
 from agent.forwarding.kernel.netlink import RouteSocket
 from agent.forwarding.kernel.rtmsg import Gateway, Route
 from agent.forwarding.kernel.sysctl import Sysctls
+from agent.forwarding.kernel.tuning import MAX_NEXT_HOPS
 from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
+from tests.live import eventually
 
 pytestmark = pytest.mark.system
 
@@ -88,9 +93,7 @@ def reload(fib):
 
 
 def notice(host, fib):
-    deadline = time.monotonic() + 10
-    while not host.netlink.disturbed():  # a new IPv6 address is announced by a kernel thread
-        assert time.monotonic() < deadline
+    eventually(host.netlink.disturbed)  # a new IPv6 address is announced by a kernel thread
     reload(fib)
 
 
@@ -205,3 +208,72 @@ def test_settings_are_written_or_else_named_with_their_cost(host):
         left = Sysctls({4, 6}, write=False)
         left.prepare("here")
     assert all("kernel lacks it" in problem for problem in left.problems.values())
+
+
+def many(host, count, block):
+    pattern = {4: "10.{}.{}.{}/32", 6: "fd00:{}:{}::{}/128"}[host.version]
+    return [pattern.format(block, n // 250 + 1, n % 250 + 1) for n in range(count)]
+
+
+def test_a_table_that_changes_during_a_survey_keeps_all_our_routes(host, fib):
+    via = frozenset({(Gateway(host.a, LINK), 1)})
+    wanted = {prefix: Route(prefix, via) for prefix in many(host, 1000, block=50)}
+    fib.apply(wanted)
+    others = iter(many(host, 4000, block=40))
+    for step, _ in enumerate(fib.survey(whole=True)):
+        host.ip(f"route add blackhole {prefix} table {TABLE}" for prefix in islice(others, 400))
+        late = many(host, 1, block=60 + step)[0]
+        wanted |= {late: Route(late, via)}
+        del wanted[next(iter(wanted))]
+        fib.apply(wanted)
+    fib.apply(wanted)
+    assert (fib.held, fib.problems) == (wanted, {})
+    assert sum(protocol == PROTOCOL for protocol, _ in host.shown()) == 1000
+
+
+def test_a_large_foreign_table_is_read_in_steps_and_not_at_all_for_a_link_event(host, fib):
+    fib.apply(host.wanted({host.a: 1}))
+    host.ip(f"route add blackhole {prefix} table {TABLE}" for prefix in many(host, 10_000, 40))
+    assert len(list(fib.survey(whole=True))) > 10_000 / 600
+    assert len(list(fib.survey(whole=False))) <= 4
+    assert fib.held == host.wanted({host.a: 1})
+
+
+def test_a_learnt_path_mtu_is_not_taken_for_a_route(host, fib):
+    """The kernel caches one as an exception to the route, with the route's protocol number."""
+    host.ip([f"rule add lookup {TABLE}"])
+    host.run("ip", "-6", "rule", "add", "lookup", str(TABLE))
+    fib.apply(host.wanted({host.a: 1}))
+    far = host.prefix.partition("/")[0][:-1] + ("9" if host.version == 4 else ":9")
+    own, to = ip_address(host.own).packed, ip_address(far).packed
+    with host.entered():
+        if host.version == 4:
+            sock = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
+            quoted = struct.pack("!BBHIBBH", 0x45, 0, 1500, 0, 64, 1, 0) + own + to + bytes(8)
+            total = sum(struct.unpack("!14H", quoted)) + 0x0304 + 1300
+            error = struct.pack("!BBHI", 3, 4, -total % 0xFFFF, 1300) + quoted
+        else:
+            sock = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_ICMPV6)
+            quoted = struct.pack("!IHBB", 6 << 28, 1460, 58, 64) + own + to + bytes(8)
+            error = struct.pack("!BBHI", 2, 0, 0, 1300) + quoted
+    with sock:
+        eventually(
+            lambda: (
+                sock.sendto(error, (host.own, 0))
+                and "mtu 1300" in host.run("ip", "route", "get", far)
+            )
+        )
+    reload(fib)
+    assert fib.held == host.wanted({host.a: 1})
+    assert host.shown() == [(PROTOCOL, {host.a: 1})]
+
+
+def test_the_widest_route_reads_back_beside_one_too_wide_for_any_dump(host, fib):
+    hops = [f"fe80::{n:x}" for n in range(2, 1302)]
+    wide = Route(many(host, 1, 40)[0], frozenset((Gateway(hop, LINK), 1) for hop in hops))
+    with host.entered(), closing(RouteSocket(TABLE, 4, 80)) as theirs:
+        theirs.write(wide, replace=False)
+    wanted = host.wanted(dict.fromkeys(hops[:MAX_NEXT_HOPS], 1))
+    fib.apply(wanted)
+    reload(fib)
+    assert (fib.held, fib.problems) == (wanted, {})
