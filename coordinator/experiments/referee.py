@@ -2,6 +2,7 @@
 
 from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify, without
+from coordinator.experiments.connections import Connections
 from coordinator.testbed.base import Options
 from coordinator.testbed.sim.simulation import Simulation
 from coordinator.topology.model import Topology
@@ -11,12 +12,14 @@ _PATIENCE_S = 180
 
 
 class Referee:
-    """A simulation that raises FairhopError at the event that closes a loop."""
+    """A simulation that raises FairhopError at the event that closes a loop of routes, or at
+    which pinned connections go on looping."""
 
     def __init__(self, topology: Topology, options: Options) -> None:
         self.simulation = Simulation(topology, options)
         self.simulation.audit = True
-        self.simulation.on_routes = self._check_no_loop
+        self.simulation.on_routes = self._routes_changed
+        self.connections = Connections(self.simulation)
 
     def expect_optimum(self, topology: Topology) -> None:
         """Let the network settle, then judge its flows and its routes."""
@@ -37,6 +40,11 @@ class Referee:
             if bool(node.routes) != (name in reaching):
                 can = "can" if name in reaching else "cannot"
                 raise FairhopError(f"{name} {can} reach a sink and has routes {node.routes}")
+        self.connections.expect_delivery()
+
+    def _routes_changed(self, name: str) -> None:
+        self._check_no_loop(name)
+        self.connections.stir(name)
 
     def _check_no_loop(self, start: str) -> None:
         sim = self.simulation
