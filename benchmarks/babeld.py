@@ -1,17 +1,17 @@
 """fairhop and babeld side by side in namespaces.
 
 Each run gives each daemon a fresh copy of the same mesh, with 1 s hellos, and follows one script:
-start, idle, then kill the relay that the daemon's own routes load most. Everything but the time of
-the proof is read from the kernel. `harness/babel.py` has babeld's configuration.
+start, idle, then kill the relay that the daemon's own routes load most. Both are started by one
+command a node, and talk from link-local addresses. Everything but the time of the proof is read
+from the kernel. `harness/babel.py` and `harness/agents.py` have the configurations.
 """
 
 import asyncio
 import random
 import sys
-import tempfile
 import time
 from argparse import Namespace, _ArgumentGroup
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,13 +20,11 @@ from typing import Any
 
 from agent.common import loop
 from benchmarks.harness import babel
-from benchmarks.harness.networks import optimum
+from benchmarks.harness.agents import Agents
 from benchmarks.harness.observer import Observer, flows_along, sent
 from benchmarks.harness.row import Row
 from coordinator.analysis import central, metrics
 from coordinator.convergence import Faults
-from coordinator.testbed.base import Options
-from coordinator.testbed.netns import NetnsTestbed
 from coordinator.testbed.netns.mesh import Mesh
 from coordinator.topology import load
 from coordinator.topology.generate import field, grid
@@ -34,7 +32,7 @@ from coordinator.topology.model import Topology
 
 Sample = dict[str, float]
 TIMEOUT_S = 120
-HEADERS = {"fairhop": 14 + 20 + 8, "babeld": 14 + 40 + 8}  # Babel runs over IPv6 only
+HEADERS = 14 + 40 + 8  # Ethernet, IPv6 and UDP
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +86,10 @@ def _rows(
         what = f"{name}: {what}"
         return Row(what, median(values), unit, median(peers), peer, details=details, **target)
 
+    yield row("first command until routes", "cold_s", "s")
+    yield row("first command until the proven optimum", "cold_optimal_s", "s", "cold_s")
     yield row("last daemon up until routes", "routed_s", "s", max_ratio=0.25)
     yield row("last daemon up until the proven optimum", "optimal_s", "s", "routed_s", max_ratio=1)
-    yield row("first command until routes", "cold_s", "s")
     yield row("busiest relay killed until routes", "repaired_s", "s", max_ratio=0.7)
     yield row("idle bytes a second a node", "idle_bytes", max_ratio=1)
     yield row("the same, UDP payload alone", "idle_payload")
@@ -102,41 +101,35 @@ def _rows(
 
 async def _fairhop(script: Script) -> Sample:
     topology = script.topology
-    testbed = NetnsTestbed(topology, Options(hello_s=script.hello_s, forwarding="kernel"))
-    testbed.mesh.wire(topology)
-    with closing(Observer(testbed.mesh)) as observer:
-        began = time.monotonic()
-        async with testbed:
-            snapshot = await optimum(testbed)
-            joined_at = testbed.coordinator.registry.joined_at
-            assert joined_at and snapshot.outcome.optimal_s is not None
-            proven_at = joined_at + snapshot.outcome.optimal_s
-            sample = await _started(script, observer, began)
-            sample["optimal_s"] = proven_at - await observer.up_at(TIMEOUT_S)
-            central.verify(topology, snapshot.flows)
-            sample |= await _idle(script, testbed.mesh, HEADERS["fairhop"])
-            sample |= _carried(topology, observer)
+    with (
+        closing(Agents(topology, script.hello_s)) as agents,
+        closing(Observer(agents.mesh)) as observer,
+    ):
+        began = agents.start()
+        up_at = await observer.up_at(TIMEOUT_S)
+        proven_at = await agents.optimum(TIMEOUT_S)
+        sample = await _started(script, observer, began)
+        sample |= {"optimal_s": proven_at - up_at, "cold_optimal_s": proven_at - began}
+        sample |= await _idle(script, agents.mesh)
+        sample |= _carried(topology, observer)
 
-            await testbed.change(_squared(topology))
-            await optimum(testbed)
+        for problem in _squared(topology), topology:
+            agents.change(problem)
+            await agents.optimum(TIMEOUT_S)
             await asyncio.sleep(script.hello_s)  # for the observer to catch up
-            sample["max_load_squared"] = _carried(topology, observer)["max_load"]
-            await testbed.change(topology)
-            await optimum(testbed)
-            await asyncio.sleep(script.hello_s)
-            return sample | await _repaired(script, observer, testbed.kill)
+            sample.setdefault("max_load_squared", _carried(topology, observer)["max_load"])
+        return sample | await _repaired(script, observer, agents.kill)
 
 
 async def _babeld(script: Script, statements: list[str]) -> Sample:
-    daemons = babel.Babel(script.topology, script.hello_s, statements)
-    with tempfile.TemporaryDirectory(prefix="fairhop-") as folder, closing(daemons):
-        daemons.mesh.wire(script.topology)
-        with closing(Observer(daemons.mesh)) as observer:
-            began = daemons.start(Path(folder))
-            sample = await _started(script, observer, began)
-            sample |= await _idle(script, daemons.mesh, HEADERS["babeld"])
-            sample |= _carried(script.topology, observer)
-            return sample | await _repaired(script, observer, daemons.kill)
+    with (
+        closing(babel.Babel(script.topology, script.hello_s, statements)) as daemons,
+        closing(Observer(daemons.mesh)) as observer,
+    ):
+        sample = await _started(script, observer, daemons.start())
+        sample |= await _idle(script, daemons.mesh)
+        sample |= _carried(script.topology, observer)
+        return sample | await _repaired(script, observer, daemons.kill)
 
 
 async def _started(script: Script, observer: Observer, began: float) -> Sample:
@@ -145,7 +138,7 @@ async def _started(script: Script, observer: Observer, began: float) -> Sample:
     return {"routed_s": routed_s, "cold_s": up_at - began + routed_s}
 
 
-async def _idle(script: Script, mesh: Mesh, header: int) -> Sample:
+async def _idle(script: Script, mesh: Mesh) -> Sample:
     await asyncio.sleep(script.rest_hellos * script.hello_s)
     began, before = time.monotonic(), sent(mesh)
     await asyncio.sleep(script.idle_hellos * script.hello_s)
@@ -153,18 +146,16 @@ async def _idle(script: Script, mesh: Mesh, header: int) -> Sample:
     size, packets = (
         (new - old) / node_seconds for new, old in zip(sent(mesh), before, strict=True)
     )
-    return {"idle_bytes": size, "idle_payload": size - header * packets}
+    return {"idle_bytes": size, "idle_payload": size - HEADERS * packets}
 
 
-async def _repaired(
-    script: Script, observer: Observer, kill: Callable[[str], Awaitable[None]]
-) -> Sample:
+async def _repaired(script: Script, observer: Observer, kill: Callable[[str], None]) -> Sample:
     loads = _loads(script.topology, observer)
     relay = max(loads, key=loads.__getitem__)
     left = central.without(script.topology, Faults(dead={relay}))
     await asyncio.sleep(random.uniform(0, script.hello_s))  # at any point between two hellos
     began = time.monotonic()
-    await kill(relay)
+    kill(relay)
     return {"repaired_s": await observer.routed_s(left, began, TIMEOUT_S)}
 
 

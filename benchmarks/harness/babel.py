@@ -1,20 +1,21 @@
 """babeld on every node of a mesh, set up to do its best at the same job.
 
 It gets the same link costs and hello interval, and its optimisations for wired links. It is spared
-two things that fairhop does: it authenticates nothing, and routes only the sinks' address. Its
-metric smoothing is off: with it, babeld keeps worse routes for half a minute and more.
+two things that fairhop does: it authenticates nothing, and unless replies are needed it routes only
+the sinks' address. Its metric smoothing is off: with it, babeld keeps worse routes for half a
+minute and more.
 """
 
 import shutil
 import subprocess
-import time
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import networkx as nx
 
 from agent.common.errors import FairhopError
-from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
+from benchmarks.harness.daemons import Daemons
+from coordinator.testbed.addresses import OWN_NETWORKS
+from coordinator.testbed.netns.mesh import SERVICE_ADDRESS
 from coordinator.topology.model import Topology
 
 CHEAPEST_LINK = 256  # Babel's metrics are whole numbers; this keeps costs to within 0.2%
@@ -27,42 +28,29 @@ def version() -> str:
     return subprocess.run(["babeld", "-V"], capture_output=True, text=True).stderr.strip()
 
 
-class Babel:
-    def __init__(self, topology: Topology, hello_s: float, statements: Sequence[str] = ()) -> None:
-        self.mesh = Mesh()
-        self._topology = topology
+class Babel(Daemons):
+    def __init__(
+        self,
+        topology: Topology,
+        hello_s: float,
+        statements: Sequence[str] = (),
+        *,
+        own_addresses: bool = False,
+    ) -> None:
+        super().__init__(topology)
+        self._metrics = _metrics(topology)
         self._common = [
             f"default type wired hello-interval {hello_s}",
             "smoothing-half-life 0",
             *statements,
         ]
-        self._daemons: dict[str, subprocess.Popen[str]] = {}
+        if own_addresses:
+            self._common.append(f"redistribute local ip {OWN_NETWORKS[4]} allow")
 
-    def start(self, folder: Path) -> float:
-        """Returns the time at which the first command was given."""
-        metrics = _metrics(self._topology)
-        commands = {}
-        for node, host in self.mesh.hosts.items():
-            if host.neighbours:
-                stem = folder / host.interface
-                stem.with_suffix(".conf").write_text("".join(self._configuration(node, metrics)))
-                commands[node] = ("-c", f"{stem}.conf", "-S", f"{stem}.state", "-L", f"{stem}.log")
-        began = time.monotonic()
-        for node, files in commands.items():
-            self._daemons[node] = self.mesh[node].popen(
-                "setpriv", "--pdeathsig", "KILL", "babeld", "-I", "", *files
-            )
-        return began
-
-    async def kill(self, node: str) -> None:
-        self.mesh.power(node, on=False)
-        self._daemons[node].kill()
-
-    def close(self) -> None:
-        for daemon in self._daemons.values():
-            daemon.kill()
-            daemon.wait()
-        self.mesh.close()
+    def _prepare(self, node: str) -> Sequence[str]:
+        configuration, state = self.file(node, "conf"), self.file(node, "state")
+        configuration.write_text("".join(self._configuration(node, self._metrics)))
+        return "babeld", "-I", "", "-c", str(configuration), "-S", str(state)
 
     def _configuration(self, node: str, metrics: dict[tuple[str, str], int]) -> Iterator[str]:
         yield from (f"{statement}\n" for statement in self._common)

@@ -15,6 +15,7 @@ class Row:
     max_ratio: float | None = None
     min_ratio: float | None = None
     max_value: float | None = None
+    min_value: float | None = None
     details: dict[str, Any] = field(default_factory=dict)  # saved, not printed: samples, series
 
     @property
@@ -29,6 +30,8 @@ class Row:
             return f"at least {self.min_ratio:g}x"
         if self.max_value is not None:
             return f"at most {self.max_value:g} {self.unit}".strip()
+        if self.min_value is not None:
+            return f"at least {self.min_value:g} {self.unit}".strip()
         return ""
 
     @property
@@ -39,4 +42,6 @@ class Row:
             return self.ratio is not None and self.ratio >= self.min_ratio
         if self.max_value is not None:
             return self.value <= self.max_value
+        if self.min_value is not None:
+            return self.value >= self.min_value
         return None

@@ -3,14 +3,16 @@ from contextlib import closing
 
 import pytest
 
+from benchmarks.capacity import bound
 from benchmarks.harness.babel import Babel, cheapest
 from benchmarks.harness.observer import Observer, all_delivered, flows_along
 from benchmarks.harness.row import Row
+from benchmarks.harness.transfers import RADIO_BITS_S
 from coordinator.analysis import central, metrics
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
 from coordinator.testbed.netns.namespace import missing
 from coordinator.topology import load
-from coordinator.topology.generate import field
+from coordinator.topology.generate import field, line
 from tests import needs
 
 
@@ -30,6 +32,8 @@ def namespaces():
         ({"peer": 5, "min_ratio": 0.5}, False),
         ({"peer": 100, "max_value": 1}, False),
         ({"max_value": 2}, True),
+        ({"min_value": 2}, True),
+        ({"peer": 1, "min_value": 3}, False),
         ({"peer": 1}, None),
     ],
 )
@@ -48,6 +52,11 @@ def test_a_row_is_judged_by_its_target(target, met):
 )
 def test_a_source_has_a_route_only_if_every_branch_arrives(routes, delivered):
     assert all_delivered(routes, ["a"], {"gw"}) is delivered
+
+
+def test_the_bound_shares_the_busiest_radio_among_those_whose_traffic_it_sends():
+    assert bound(line(5), "up") == pytest.approx(RADIO_BITS_S / 5, rel=1e-3)
+    assert bound(line(5), "down") == pytest.approx(RADIO_BITS_S / 4, rel=1e-3)
 
 
 @pytest.mark.system
@@ -75,21 +84,19 @@ async def test_the_observer_times_and_weighs_the_kernels_routes(namespaces, diam
 
 
 @pytest.mark.system
-def test_babeld_is_given_the_topologys_costs(namespaces, tmp_path, eventually):
+def test_babeld_is_given_the_topologys_costs(namespaces, eventually):
     """Left to itself, it finds the minimum-cost routes."""
     needs.command("babeld", "setpriv")
     topology = field(10, seed=1)
     costs = cheapest(topology)
     least = metrics.measure(topology, central.minimum_cost(topology)).total_cost
-    with closing(Babel(topology, hello_s=0.3)) as babel:
-        babel.mesh.wire(topology)
-        with closing(Observer(babel.mesh)) as observer:
-            babel.start(tmp_path)
+    with closing(Babel(topology, hello_s=0.3)) as babel, closing(Observer(babel.mesh)) as observer:
+        babel.start()
 
-            def total_cost():
-                routes = observer.routes()
-                if all_delivered(routes, [node.id for node in topology.nodes], {"gw0"}):
-                    return sum(costs[hop] * n for hop, n in flows_along(routes, topology).items())
-                return None
+        def total_cost():
+            routes = observer.routes()
+            if all_delivered(routes, [node.id for node in topology.nodes], {"gw0"}):
+                return sum(costs[hop] * n for hop, n in flows_along(routes, topology).items())
+            return None
 
-            eventually(lambda: total_cost() == pytest.approx(least))
+        eventually(lambda: total_cost() == pytest.approx(least))
