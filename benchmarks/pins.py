@@ -4,11 +4,13 @@ A source, a relay and a gateway run agents, once as they are and once with `--ma
 kernel carries a datagram across all three within the call that sends it, so this process's CPU time
 is the whole cost. Turns on the two meshes alternate, and each uses every connection once.
 
-- End to end: each connection sends a datagram and gets one back. All three nodes pin.
+- Datagrams: each connection sends one and gets one back. All three nodes pin.
+- TCP: beside those, 100 more download 64 kB at a time. The kernel moves that in batches of
+  packets, as it does with network cards that offload.
 - The relay alone: ready-made frames are put on its link, and the gateway drops them on arrival.
   The time of frames that the relay ignores is taken off.
 
-Both are also measured against hosts that track connections anyway, as any with NAT or a stateful
+All are also measured against hosts that track connections anyway, as any with NAT or a stateful
 firewall does.
 """
 
@@ -36,8 +38,10 @@ LINE = Topology(
     links=tuple(LinkSpec(source=a, target=b) for a, b in pairwise(["source", "relay", "gw"])),
 )
 PAYLOAD = bytes(1400)
+DOWNLOAD = bytes(64_000)
 TURNS = 5  # in each run
 TARGET = 0.8
+_DOWNLOADS = 20  # of each TCP connection in a turn
 _FIRST_PORT = 20_000
 _TRACKING = "chain c { type filter hook forward priority 0; ct state invalid drop; }"
 _DROPPING = "chain c { type filter hook prerouting priority -400; udp dport >= 20000 drop; }"
@@ -57,18 +61,23 @@ async def _rows(ports: int, turns: int) -> list[Row]:
         for line in lines:
             await line.start()
 
-        def speeds(what: str, turn: Callable[[_Line], float]) -> list[Row]:
+        def speeds(
+            what: str, turn: Callable[[_Line], float], unit: str = "k packets/s"
+        ) -> list[Row]:
             samples = zip(*([turn(line) for line in lines] for _ in range(turns)), strict=True)
             ours, bare, tracked = (1e-3 / median(seconds) for seconds in samples)
             return [
-                Row(what, ours, "k packets/s", bare, "no pins", min_ratio=TARGET),
-                Row(f"{what}, with tracking", ours, "k packets/s", tracked, "no pins"),
+                Row(what, ours, unit, bare, "no pins", min_ratio=TARGET),
+                Row(f"{what}, with tracking", ours, unit, tracked, "no pins"),
             ]
 
-        rows = speeds("end to end", _Line.echo)
+        rows = speeds("datagrams", _Line.echo)
         if (tracked := pinned.tracked()) < ports**2:
             raise FairhopError(f"the relay has pinned {tracked} of {ports**2} connections")
         memory = pinned.memory_mib(), plain.memory_mib()
+        for line in lines:
+            line.connect()
+        rows += speeds("TCP", _Line.download, "MB/s")
         for line in lines:
             line.add_table("gw", "dropping", _DROPPING)
         rows += speeds("the relay alone", _Line.relay)
@@ -81,6 +90,8 @@ class _Line:
 
     def __init__(self, stack: ExitStack, ports: int, flags: list[str]) -> None:
         self._agents = stack.enter_context(closing(Agents(LINE, 1.0, flags)))
+        self._stack = stack
+        self._streams: list[tuple[socket.socket, socket.socket]] = []  # each with both its ends
         mesh, self._ports = self._agents.mesh, range(_FIRST_PORT, _FIRST_PORT + ports)
 
         def bound(node: str, address: str, port: int) -> socket.socket:
@@ -116,6 +127,26 @@ class _Line:
         except OSError as error:
             raise FairhopError(f"a datagram was lost: {error.strerror}") from None
         return (time.thread_time() - began) / (2 * len(self._ports) ** 2)
+
+    def connect(self) -> None:
+        mesh, keep = self._agents.mesh, self._stack.enter_context
+        with mesh["gw"].entered():
+            listener = keep(socket.create_server((SERVICE_ADDRESS[4], _FIRST_PORT)))
+        with mesh["source"].entered():
+            for _ in self._ports:
+                client = keep(socket.create_connection(listener.getsockname(), timeout=5))
+                self._streams.append((client, keep(listener.accept()[0])))
+
+    def download(self) -> float:
+        """Seconds for each kB."""
+        began = time.thread_time()
+        for client, server in self._streams * _DOWNLOADS:
+            server.sendall(DOWNLOAD)
+            missing = len(DOWNLOAD)
+            while missing:
+                missing -= len(client.recv(missing))
+        size = len(self._streams) * _DOWNLOADS * len(DOWNLOAD)
+        return (time.thread_time() - began) / (size / 1000)
 
     def relay(self) -> float:
         """Seconds for each packet."""

@@ -55,7 +55,6 @@ class KernelForwarder:
             ports = {surroundings.control.port, self._transport.port}
             self._pins = Pins(config, ports, tables, self._gateways, self._soon)
             self._opened = opened.pop_all()
-        self._sysctls.pinning = self._pins.steering
         self._onward = Onward(config, self._gateways)
         self._back = WayBack(config, self._gateways, tables.inherited.values())
         self._tunnels = Tunnels(tables, self._gateways)
@@ -72,15 +71,12 @@ class KernelForwarder:
         if not snapshot.negotiating and now < self._addresses_from:
             self._addresses_from = now
             self._soon()
-        if snapshot == before:
-            return
         next_hops = self._onward.next_hops
         moved = self._transport.follow(snapshot)
         self._onward.follow(snapshot, self._transport.up)
-        same = before and _role(before) == _role(snapshot) and next_hops == self._onward.next_hops
-        if not same or (moved and self._ways != self._find_ways()):
+        moved = moved or next_hops != self._onward.next_hops
+        if moved or before is None or _standing(before) != _standing(snapshot):
             self._write()
-        if moved or not same:
             self._soon()
 
     def admits(self, source: Sockaddr) -> bool:
@@ -172,6 +168,9 @@ class KernelForwarder:
         self._due, began, now = inf, time.thread_time(), time.monotonic()
         links, next_hops = self._transport.up.values(), self._onward.next_hops.keys()
         self._expire(now)
+        if self._pins.working and not self._sysctls.pinning:
+            self._sysctls.pinning = True
+            self._gateways.forget()  # so that each interface is prepared again
         self._gateways.keep({link.peer for link in links})
         if now >= self._addresses_from:
             self._back.update(links, set(self._transport.links.values()), next_hops, now)
@@ -214,7 +213,11 @@ class KernelForwarder:
         if snapshot is None and self._inheriting_until:
             tables.write([])
             return
-        resuming, stranded, sink = _role(snapshot) if snapshot else (False, False, False)
+        resuming, stranded, sink = (
+            (snapshot.resuming, snapshot.stranded, snapshot.settings.sink)
+            if snapshot
+            else (False, False, False)
+        )
         detour = stranded and self._pins.steering
         routes = self._onward.routes(config.pin_table if detour else 0)
         if resuming:
@@ -282,8 +285,11 @@ class KernelForwarder:
         ][: tuning.MAX_PROBLEMS]
 
 
-def _role(snapshot: Snapshot) -> tuple[bool, bool, bool]:
-    return snapshot.resuming, snapshot.stranded, snapshot.settings.sink
+def _standing(snapshot: Snapshot) -> object:
+    """What else of a snapshot reaches the kernel. Most changes of rank do not."""
+    contacts = snapshot.contacts.values()
+    theirs = [(c.rank is None, c.rank == 0, c.closed, c.linked) for c in contacts]
+    return snapshot.resuming, snapshot.stranded, snapshot.settings.sink, theirs
 
 
 def _next_hops(routes: list[Route | None]) -> Mapping[Peer, int]:

@@ -27,13 +27,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Set
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 from agent.config.forwarding import MARK_MASK, ForwardingConfig
 from agent.forwarding.kernel import rules, ruleset
 from agent.forwarding.kernel.firewall import Elements, Firewall
 from agent.forwarding.kernel.gateways import Gateways
 from agent.forwarding.kernel.marks import Marks
-from agent.forwarding.kernel.nlsocket import U32, claim
+from agent.forwarding.kernel.nlsocket import U32
 from agent.forwarding.kernel.rtmsg import MAIN_TABLE, Gateway, Route
 from agent.forwarding.kernel.slots import Slots
 from agent.forwarding.kernel.tables import Tables
@@ -76,7 +77,7 @@ class Pins:
         self._rules = rules.Rules(tables.netlink.requests, config.route_protocol)
         self._firewall: Firewall | None = None
         self._counted: int | None = None
-        self._lock = claim("pins")
+        self._entitled = tables.has_pins
         self._obstacle = self._find_obstacle()
         self.steering = config.mark_mask != 0 and not self._obstacle  # by routing rules
         pinning = [ruleset.pinning(self._marks, config.prefix, ports)] * self.steering
@@ -87,7 +88,7 @@ class Pins:
         self._scripts = [ruleset.table(*parts) for parts in choices if parts]
         if self.steering:
             self._inherit(tables.inherited.values())
-        if self._lock:
+        if self._entitled:
             try:
                 inherited = bool(self._slots.orphans)
                 self._firewall = Firewall(self._scripts, on_change, inherited=inherited)
@@ -95,16 +96,12 @@ class Pins:
                 self._obstacle = f"this kernel has no nftables ({error.strerror})"
 
     async def close(self, *, keep: bool) -> None:
-        try:
-            if self._firewall:
-                await self._firewall.close(keep=keep)
-            if self._lock and not keep:
-                self._rules.forget()
-                with suppress(OSError):  # a kernel without rules
-                    self._rules.apply(set())
-        finally:
-            if self._lock:
-                self._lock.close()
+        if self._firewall:
+            await self._firewall.close(keep=keep)
+        if self._entitled and not keep:
+            self._rules.forget()
+            with suppress(OSError):  # a kernel without rules
+                self._rules.apply(set())
 
     @property
     def working(self) -> bool:
@@ -159,7 +156,7 @@ class Pins:
     def steer(self, outranked: Set[str], *, choose: bool | None, detour: bool) -> None:
         """Bring the rules and maps up to date. `choose` is whether new connections are pinned
         onward, or None to go on by the plan that is in the kernel."""
-        if not self._lock:
+        if not self._entitled:
             return
         wanted = rules.wanted(self._config, self._marks, self._ways, outranked, detour=detour)
         try:
@@ -178,8 +175,7 @@ class Pins:
             U32.pack(marks.back(s)): f"back_{s}" for s, way in ways if way.takes_replies
         }
         if choose is not None:
-            turns = one_round(plan, TURNS) if plan and choose else []
-            sets["turns"] = {U32.pack(turn): f"to_{slot}" for turn, slot in enumerate(turns)}
+            sets["turns"] = _turns(tuple(plan.items())) if plan and choose else {}
             sets["planned"] = self._onward(plan)
         self._firewall.fill(sets)
 
@@ -209,9 +205,16 @@ class Pins:
                 self._slots.orphans[slot] = known | {gateway for gateway, _ in route.via}
 
     def _find_obstacle(self) -> str | None:
-        if not self._lock:
+        if not self._entitled:
             return "another agent on this host has the nftables table"
         if self._config.route_table != MAIN_TABLE and not self._config.rule_priority:
             # Pins would take all traffic to the prefixes, of which the host's rule may want a part.
             return f"--route-table {self._config.route_table} is given without --rule-priority"
         return None
+
+
+@lru_cache(maxsize=1)
+def _turns(plan: tuple[tuple[int, int], ...]) -> Elements:
+    """For these slots and weights, the chain that each new connection of a round goes to."""
+    turns = one_round(dict(plan), TURNS)
+    return {U32.pack(turn): f"to_{slot}" for turn, slot in enumerate(turns)}

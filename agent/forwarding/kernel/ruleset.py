@@ -27,11 +27,15 @@ def pinning(marks: Marks, prefixes: Collection[str], ports: Collection[int]) -> 
     onward, back = f"{marks.onward_mask:#x}", f"{marks.back_mask:#x}"
     unmark = f"meta mark & {onward} != 0 {_put('meta', marks.mask, 0)}"
     to_sinks, from_sinks = _matches("daddr", prefixes), _matches("saddr", prefixes)
+    # While the maps are empty, just after a reload of the firewall, this leaves the pins alone.
+    request = *_if_low("goto suspect"), f"ct mark & {onward} vmap @usable", "goto choose"
+    # A size gets the kernel's faster, fixed hash table. It must hold old and new contents at once.
+    size = f"size {2 * len(marks.slots) + 2}"
     parts = [
-        "map senders { type iface_index . ether_addr : verdict; }",
-        "map lone_senders { type iface_index : verdict; }",
+        f"map senders {{ type iface_index . ether_addr : verdict; {size}; }}",
+        f"map lone_senders {{ type iface_index : verdict; {size}; }}",
         f"map turns {{ typeof numgen inc mod {TURNS} : verdict; }}",
-        *(f"map {name} {{ type mark : verdict; }}" for name in ("usable", "planned", "back")),
+        *(f"map {n} {{ type mark : verdict; {size}; }}" for n in ("usable", "planned", "back")),
         # After connection tracking, other programs' marks and destination NAT.
         _chain(
             "arriving",
@@ -57,25 +61,20 @@ def pinning(marks: Marks, prefixes: Collection[str], ports: Collection[int]) -> 
         # A tunnel would hand the mark on to its outer packet, and route that into itself.
         _chain("leaving", "type filter hook postrouting priority -300", unmark),
         _chain("ending", "type filter hook input priority -300", unmark),
-        _chain("passing", "jump sender", "goto request"),
+        _chain("passing", "jump sender", *request),
         _chain(
             "sender",
             "iif . ether saddr vmap @senders",
             "iif vmap @lone_senders",
             _put("ct", marks.back_mask, 0),
         ),
+        _chain("request", *request),
         _chain(
-            "request",
-            *_if_low("goto suspect_request"),
-            f"ct mark & {onward} vmap @usable",
-            "goto choose",
+            "suspect",
+            f"ct mark & {onward} vmap @planned",
+            f"{_put('ct', marks.onward_mask, 0)} goto choose",
         ),
-        _chain("suspect_request", f"ct mark & {onward} vmap @planned", "goto choose"),
-        _chain(
-            "choose",
-            _put("ct", marks.onward_mask, 0),
-            f"numgen inc mod {TURNS} vmap @turns",
-        ),
+        _chain("choose", "fib daddr type local accept", f"numgen inc mod {TURNS} vmap @turns"),
         _chain("reply", *_if_low(_put("ct", marks.back_mask, 0)), f"ct mark & {back} vmap @back"),
     ]
     for slot in marks.slots:

@@ -8,6 +8,7 @@ from agent.common.loop import Timer
 from agent.config.forwarding import PIN_TABLES, ForwardingConfig
 from agent.forwarding.kernel.fib import Fib
 from agent.forwarding.kernel.netlink import Disturbance, RouteSocket
+from agent.forwarding.kernel.nlsocket import claim
 from agent.forwarding.kernel.rtmsg import Route
 from agent.forwarding.kernel.tuning import PACE_S, REST
 
@@ -21,16 +22,21 @@ class Tables:
     ) -> None:
         self._on_disturbance, self._on_survey = on_disturbance, on_survey
         with ExitStack() as opened:
+            # One agent on a host has the tables for pins, the rules and the nftables table.
+            if lock := claim("pins"):
+                opened.enter_context(lock)
+            self.has_pins = lock is not None
             self.netlink = RouteSocket(
                 config.route_table,
                 config.route_protocol,
                 config.route_metric,
                 config.prefix,
-                range(config.pin_table, config.pin_table + PIN_TABLES),
+                range(config.pin_table, config.pin_table + PIN_TABLES) if lock else (),
             )
             opened.callback(self.netlink.close)
             self.fib = Fib(self.netlink)
-            opened.pop_all()
+            opened.callback(self.fib.close)
+            self._opened = opened.pop_all()
         self.inherited = dict(self.fib.held)  # each stays until it is rewritten or taken out here
         self._survey: Iterator[None] | None = None
         self._doubt = self._whole = False  # whether a survey is due, and of others' routes too
@@ -40,8 +46,7 @@ class Tables:
 
     def close(self) -> None:
         self._timer.cancel()
-        self.fib.close()
-        self.netlink.close()
+        self._opened.close()
 
     def write(self, routes: Iterable[Route]) -> None:
         wanted = {route.key: route for route in routes}

@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from agent.common.address import Peer, Sockaddr, local
+from agent.common.loop import Timer
 from agent.config.forwarding import endpoint
 from agent.forwarding.interface import Snapshot, Surroundings
 from agent.forwarding.meter import measure
@@ -33,6 +34,7 @@ MAX_PAYLOAD = 1200
 DELIVERY_VERSION = b"\x01"
 MAX_WAITING = 256  # packets kept while the node has no route
 WAIT_S = 3.0
+GREET_S = 1.0  # after a session opens: by then its other end is open too
 DRAIN_S = 0.2  # for packets that neighbours sent just before they moved away
 
 
@@ -54,8 +56,10 @@ class Relay:
         self._inlet: socket.socket | None = None
         self._outlet: socket.socket | None = None
         with ExitStack() as opened:
-            self._transport = Transport(surroundings, on_packet=self._carry, on_facts=self._answer)
+            self._transport = Transport(surroundings, on_packet=self._carry, on_facts=self._heard)
             opened.callback(self._transport.close)
+            self._greeter = Timer(self._greet)
+            opened.callback(self._greeter.cancel)
             if config.relay_listen:
                 self._inlet = listen(endpoint(config.relay_listen), self._accept)
                 opened.enter_context(self._inlet)
@@ -71,7 +75,8 @@ class Relay:
         self.inherited: Mapping[Peer, int] = {}
 
     def update(self, snapshot: Snapshot) -> None:
-        self._transport.follow(snapshot)
+        if self._transport.follow(snapshot):
+            self._greeter.ring_by(time.monotonic() + GREET_S)
         self._sink = snapshot.settings.sink
         if self._config.rate_unit and not self._sampling:
             sampling = measure(self._surroundings, snapshot.settings.rate, self._take)
@@ -92,6 +97,7 @@ class Relay:
         self._expire()
         lost = sum(overflows(sock) for sock in (self._transport.socket, self._inlet) if sock)
         problems = self._transport.problems()
+        self._warnings.update(problems)
         if self._sink and not self._outlet:
             problems.append("this sink has no --relay-deliver, so it drops what arrives")
         return ForwardingStatus(
@@ -165,8 +171,9 @@ class Relay:
         amount = self._unsampled.pop(self._config.rate_of, 0)
         return None if self._sink else amount
 
-    def _answer(self) -> None:
-        """A neighbour that names its mode is told ours, so that both see a difference."""
-        links = [link for link in self._transport.up.values() if "mode" in link.mirror.heard]
-        self._transport.tell({link: {"mode": "udp"} for link in links})
+    def _heard(self) -> None:
         self._warnings.update(self._transport.problems())
+
+    def _greet(self) -> None:
+        """Name the mode, so that a neighbour with another one, or with none, is noticed."""
+        self._transport.tell({link: {"mode": "udp"} for link in self._transport.up.values()})

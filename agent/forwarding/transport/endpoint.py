@@ -71,6 +71,7 @@ class Transport:
         self._by_label: dict[bytes, DataLink] = {}
         self._listed_ports: Mapping[str, int | None] = {}
         self._contacts: Mapping[str, Contact] = {}
+        self._sessions: Mapping[str, tuple[bytes, Peer]] = {}
         self._keys: tuple[bytes, ...] = ()
         self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
@@ -95,11 +96,13 @@ class Transport:
             self._keys = snapshot.keys
             for link in self.links.values():
                 link.seal.rekey(snapshot.keys)
-        if (snapshot.contacts, snapshot.data_ports) == (self._contacts, self._listed_ports):
+        self._contacts = snapshot.contacts
+        sessions = {name: (c.session, c.peer) for name, c in snapshot.contacts.items()}
+        if (sessions, snapshot.data_ports) == (self._sessions, self._listed_ports):
             return False
-        self._contacts, self._listed_ports = snapshot.contacts, snapshot.data_ports
+        self._sessions, self._listed_ports = sessions, snapshot.data_ports
         self.links = {name: link for name, link in self.links.items() if name in self._listed_ports}
-        self.up = {name: self._link(name, c.session, c.peer) for name, c in self._contacts.items()}
+        self.up = {name: self._link(name, *session) for name, session in sessions.items()}
         self._by_label = {link.seal.label: link for link in self.links.values()}
         self._flush()
         return True

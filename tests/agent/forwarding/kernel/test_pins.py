@@ -5,10 +5,12 @@ import os
 import signal
 import socket
 import struct
+import sys
 from collections import Counter
 from contextlib import closing, suppress
 from fcntl import ioctl
 from select import select
+from subprocess import PIPE
 
 import pytest
 
@@ -245,3 +247,20 @@ def test_the_rate_follows_own_and_clients_traffic_both_ways_but_not_what_is_rela
     assert (counted("s"), counted("a")) == (8, 0)
     eventually(lambda: gateways(flows) and site.status("s")["report"]["rate"] > 10)
     eventually(lambda: site.status("a")["report"]["rate"] == 0)
+
+
+def test_a_second_agent_on_the_host_leaves_the_firsts_pins_alone(site):
+    site = site("s-g")
+    site.start()
+    site.until_plan(s={"g": 4})
+    table = site.folder / "second.json"
+    table.write_text('{"id": "second"}')
+    flags = f"--neighbours={table} --bind=127.0.0.1:0 --forwarding=kernel --prefix=10.3.0.0/16"
+    command = sys.executable, "-m", "agent", *flags.split(), "--route-table=7"
+    with site["s"].popen("ip", "monitor", "route", "rule", stdout=PIPE) as watch:
+        with site["s"].popen(*command, stderr=PIPE) as second:
+            assert any("another agent on this host has the" in line for line in second.stderr)
+            second.terminate()
+        watch.kill()
+        assert "Deleted" not in watch.stdout.read()
+    assert site.spread(site["s"], 1) == {"g": 1}
