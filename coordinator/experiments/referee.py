@@ -15,8 +15,10 @@ class Referee:
     """A simulation that raises FairhopError at the event that closes a loop of routes, or at
     which pinned connections go on looping."""
 
-    def __init__(self, topology: Topology, options: Options) -> None:
-        self.simulation = Simulation(topology, options)
+    def __init__(
+        self, topology: Topology, options: Options, simulation: Simulation | None = None
+    ) -> None:
+        self.simulation = simulation or Simulation(topology, options)
         self.simulation.audit = True
         self.simulation.on_routes = self._routes_changed
         self.connections = Connections(self.simulation)
@@ -51,13 +53,13 @@ class Referee:
         came_from, stack = {start: start}, [start]
         while stack:
             name = stack.pop()
-            for hop in sim.nodes[name].routes:
+            for hop in sim.forwarding(name):
                 if hop == start:
                     loop = [name]
                     while loop[-1] != start:
                         loop.append(came_from[loop[-1]])
                     raise FairhopError(f"loop at {sim.now:.4f} s: {' -> '.join(loop[::-1])}")
-                if hop not in came_from and hop in sim.nodes and hop not in sim.paused:
+                if hop not in came_from:
                     came_from[hop] = name
                     stack.append(hop)
 
