@@ -1,4 +1,4 @@
-"""`fairhop coordinator FILE`."""
+"""`fairhop coordinator [FILE]`."""
 
 import argparse
 import asyncio
@@ -17,7 +17,7 @@ from coordinator.server.state import Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_topology_arguments(parser)
+    add_topology_arguments(parser, absent="learn the map from agents with --discover")
     parser.add_argument(
         "--listen",
         metavar="ADDRESS",
@@ -29,6 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         default=f"127.0.0.1:{address.HTTP_PORT}",
         help="where to serve the page, the API and the metrics (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--http-name",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="answer HTTP requests for this host name, and refuse other names; repeatable "
+        "(default: none on loopback, and any elsewhere)",
     )
     add_key_argument(parser)
     parser.add_argument(
@@ -62,11 +70,13 @@ def main(args: argparse.Namespace) -> int:
 
 async def _serve(args: argparse.Namespace) -> None:
     log, read = logs.get(), loader(args)
+    if args.file is None and any(value not in (None, []) for value in read.keywords.values()):
+        raise InputError("options for reading the topology need a FILE; or use `fairhop set`")
     keyring = Keyring(args.key_file)
     store = None if args.no_state else Store(args.state or _default_state(args.file))
     open_to_all = args.insecure or keyring.keys
     coordinator = Coordinator(
-        topology_from(args),
+        None if args.file is None else topology_from(args),
         keyring,
         listen=args.listen or (address.EVERYWHERE if open_to_all else "127.0.0.1"),
         http=args.http,
@@ -74,6 +84,7 @@ async def _serve(args: argparse.Namespace) -> None:
         insecure=args.insecure,
         reread=None if args.file == "-" else lambda: read().topology,
         store=store,
+        http_names=args.http_name,
     )
     signals: asyncio.Queue[str] = asyncio.Queue()
     loop.on_signals(
@@ -81,8 +92,8 @@ async def _serve(args: argparse.Namespace) -> None:
     )
     try:
         await coordinator.open()
-        nodes = len(coordinator.registry.tables)
-        log.info("%d nodes may join at %s; see %s", nodes, coordinator.address, coordinator.url)
+        nodes = "any" if args.file is None else len(coordinator.registry.tables)
+        log.info("%s nodes may join at %s; see %s", nodes, coordinator.address, coordinator.url)
         if store and coordinator.editor.differs_from_file:
             log.info("live changes are in force, from %s", store.path)
         while await signals.get() == "reload":
@@ -103,7 +114,7 @@ async def _reload(coordinator: Coordinator) -> None:
         logs.get().error("%s; keeping the present topology", error)
 
 
-def _default_state(file: str) -> Path:
+def _default_state(file: str | None) -> Path:
     """One state file for each topology file, away from it: its folder may be read-only."""
     if folder := os.environ.get("STATE_DIRECTORY"):  # systemd's
         home = Path(folder.partition(":")[0])
@@ -114,5 +125,7 @@ def _default_state(file: str) -> Path:
             home = Path.home() / ".local/state/fairhop"
         except RuntimeError:
             raise InputError("this user has no home folder; give --state or --no-state") from None
+    if file is None:
+        return home / "discovered.json"
     path = Path(file).absolute()
     return home / f"{path.stem[:40]}-{hashlib.sha256(bytes(path)).hexdigest()[:12]}.json"

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 from shutil import get_terminal_size
 from typing import Any
 
+from agent.common.errors import FairhopError, InputError
 from agent.common.logs import printable
-from coordinator.cli import remote
+from coordinator.cli import local, remote
 from coordinator.cli.columns import aligned
-from coordinator.server.client import Client, Unreachable
+from coordinator.server.client import Client
 
 Document = dict[str, Any]
 
@@ -23,6 +24,9 @@ _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("node", metavar="NODE", nargs="?", help="show this node in full")
     parser.add_argument("--watch", action="store_true", help="keep showing it, until Ctrl-C")
+    parser.add_argument(
+        "--local", action="store_true", help="ask the agent on this host, not a coordinator"
+    )
     remote.add_api_arguments(parser)
 
 
@@ -46,11 +50,18 @@ async def _show(args: argparse.Namespace) -> None:
             await asyncio.sleep(WATCH_S)
             try:
                 lines = await _lines(api, args, fresh=args.node is not None)
-            except Unreachable as error:
+            except InputError:
+                raise
+            except FairhopError as error:
                 lines = [json.dumps({"error": str(error)}) if args.json else str(error)]
 
 
 async def _lines(api: Client, args: argparse.Namespace, *, fresh: bool) -> list[str]:
+    if args.local:
+        nodes = local.nodes(args.node)
+        if args.json:
+            return list(map(json.dumps, nodes))
+        return [line for node in nodes for line in ("", *_node(node))][1:]
     if args.node is None:
         document, describe = await api.get("network", fresh=int(fresh)), _network
     else:
@@ -79,6 +90,8 @@ def _network(document: Document) -> Iterator[str]:
     yield from summary(document)
     for a, b in document["down_links"]:
         yield f"The link between {a} and {b} is down."
+    for mistake in document.get("mistakes", ()):
+        yield f"Problem{' at ' + mistake['node'] if mistake['node'] else ''}: {mistake['text']}"
     yield ""
 
     def troubled_then_busiest(item: tuple[str, Document]) -> tuple[bool, int]:
@@ -111,20 +124,24 @@ def _node(document: Document) -> Iterator[str]:
         for name, value in settings.items()
         if value is not None and value is not False
     )
+    # A coordinator of the first release names only those of forwarding.
+    for text in document.get("mistakes", (document["forwarding"] or {}).get("problems", ())):
+        yield f"Problem: {text}"
     if report is None:
         return
     price = "none" if report["price"] is None else f"{report['price']:.6g}"
+    penalty = f"penalty {document['penalty']:.6g}, " if "penalty" in document else ""
     yield (
         f"Load {report['load']}, unrouted {report['unrouted']}, "
-        f"penalty {document['penalty']:.6g}, price of one more unit {price}"
+        f"{penalty}price of one more unit {price}"
     )
     yield f"Next hops: {_hops(report)}"
     yield ""
     rows = [
         (
             name,
-            link["state"],
-            " ".join(map(_lane, document["links"].get(name, ()))) or "-",
+            _link_state(link),
+            " ".join(map(_lane, link.get("lanes") or document["links"].get(name, ()))) or "-",
             "-" if link["etx"] is None else f"{link['etx']:.2f}",
             link["flow_out"],
             link["flow_in"],
@@ -155,13 +172,16 @@ def _forwarding(status: Document) -> Iterator[str]:
     for route in status["routes"]:
         via = ", ".join(f"{gateway} weight {weight}" for gateway, weight in route["via"].items())
         yield f"  {route['prefix']} " + (f"via {via}" if via else "unreachable")
-    for problem in status["problems"]:
-        yield f"Problem: {problem}"
 
 
 def _state(state: str, node: Document | None) -> str:
     closed = node and not node["accepting"] and state not in ("dead", "missing")
     return f"{state}, not accepting" if closed else state
+
+
+def _link_state(link: Document) -> str:
+    state = "restarting" if link.get("restarting") else str(link["state"])
+    return f"{state}, hello {link['hello_s']:g} s" if link.get("hello_s") else state
 
 
 def _hops(node: Document) -> str:

@@ -4,7 +4,7 @@ import asyncio
 import json
 import socket
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,10 @@ from prometheus_client import CollectorRegistry, generate_latest
 from agent.common import address, logs
 from agent.common.errors import FairhopError, InputError
 from agent.common.keys import Keyring
-from agent.common.validation import validate
+from agent.common.validation import show, validate
 from agent.model.table import Frozen
 from coordinator.server import overview
+from coordinator.server.amender import Amender
 from coordinator.server.editor import Editor
 from coordinator.server.metrics import NetworkCollector
 from coordinator.server.registry import Registry
@@ -61,8 +62,15 @@ class _Slow:
 
 class Api:
     def __init__(
-        self, registry: Registry, editor: Editor, refused: Counter[str], keyring: Keyring
+        self,
+        registry: Registry,
+        editor: Editor | Amender,
+        refused: Counter[str],
+        keyring: Keyring,
+        names: Sequence[str] | None = None,
     ) -> None:
+        """It answers to IP addresses, localhost and `names`; with None, to every name."""
+        self._names = None if names is None else {name.lower() for name in names}
         self._registry = registry
         self._editor = editor
         self._refused = refused
@@ -76,7 +84,9 @@ class Api:
         self._layout = _Slow(overview.layout)
 
     def application(self) -> web.Application:
-        app = web.Application(middlewares=[_as_json], client_max_size=MAX_BODY_BYTES)
+        app = web.Application(
+            middlewares=[_as_json, self._check_host], client_max_size=MAX_BODY_BYTES
+        )
         app.add_routes(
             [
                 web.get("/", self.page),
@@ -155,11 +165,22 @@ class Api:
         receipt = await self._editor.reload(edited, discard=order.discard)
         return web.json_response(receipt.model_dump())
 
+    @web.middleware
+    async def _check_host(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Any web page can make its own name resolve to loopback, and would then read all this."""
+        host = _host(request)
+        if self._names is None or host in self._names or _is_own(host):
+            return await handler(request)
+        self._refused["api"] += 1
+        cause = f"this coordinator does not answer to the name {show(host)}; see --http-name"
+        if request.method == "POST":
+            raise Unauthorised(cause)
+        return _error(403, cause)
+
     async def _signed_body(self, request: web.Request) -> object:
         try:
             # Without a key, any web page whose name resolves to this host could sign a call.
-            host = request.url.host or ""
-            if not (self._keyring.keys or host == "localhost" or address.literal(host)):
+            if not (self._keyring.keys or _is_own(_host(request))):
                 raise Unauthorised("without a key, call the coordinator by its IP address")
             promised = self._guard.admit(request.headers.get("Authorization", ""), request.path)
             body = await request.read()
@@ -225,6 +246,19 @@ async def _as_json(request: web.Request, handler: Handler) -> web.StreamResponse
 
 def _error(status: int, cause: object) -> web.Response:
     return web.json_response({"error": str(cause)}, status=status)
+
+
+def _host(request: web.Request) -> str:
+    try:
+        written = request.headers.get("Host", "localhost")
+        return address.parse(written, address.HTTP_PORT).host.lower().removesuffix(".")
+    except InputError:
+        raise InputError("the Host header is malformed") from None
+
+
+def _is_own(host: str) -> bool:
+    """Whether no web page of a stranger can have this host."""
+    return host == "localhost" or host.endswith(".localhost") or bool(address.literal(host))
 
 
 def _wants_fresh(request: web.Request) -> bool:

@@ -8,10 +8,10 @@ from agent.common import logs
 from agent.common.address import Peer, parse_destinations
 from agent.common.errors import InputError
 from agent.common.keys import Keyring
-from agent.common.validation import show, suggestion
+from agent.common.validation import show
 from agent.runtime.uplink.messages import PULSE_S, Ask, Dismiss, Join, Message, Pulse, Status
 from agent.runtime.uplink.stream import MAX_JOIN_BYTES, ChannelError, Stream
-from coordinator.server.registry import Registry
+from coordinator.server.registry import Mistake, Registry
 
 JOIN_S = 30.0
 SILENCE_S = 3.5 * PULSE_S
@@ -97,12 +97,14 @@ class Bootstrap:
                 await channel.greet(as_agent=False)
                 join = await channel.receive(MAX_JOIN_BYTES)
             self._strangers.pop(channel, None)
-            await self._attend(self._checked(join), channel)
+            await self._attend(await self._checked(join, origin), channel)
         except ChannelError as error:
             self.refused[error.kind] += 1
             self._log.warning("refused a connection from %s: %s", origin, error)
+            if error.kind == "unauthentic":
+                self._registry.note(Mistake(None, f"an agent at {origin} has another key"))
             # An agent with another key cannot read this, and learns just that from it.
-            if error.kind in ("unknown", "unauthentic"):
+            if error.kind in ("unknown", "unauthentic", "duplicate"):
                 channel.send(Dismiss(why="refused", detail=str(error)))
         except (EOFError, OSError):
             pass
@@ -111,16 +113,23 @@ class Bootstrap:
             self._strangers.pop(channel, None)
             del self._connections[channel]
 
-    def _checked(self, join: Message) -> Join:
+    async def _checked(self, join: Message, origin: str) -> Join:
         if not isinstance(join, Join):
             raise ChannelError("malformed", "its first message is no request to join")
-        if join.id not in self._registry.tables:
-            hint = suggestion(join.id, self._registry.tables)
-            raise ChannelError("unknown", f"the topology has no node {show(join.id)}{hint}")
         try:
             parse_destinations(join.address)
         except InputError as error:
             raise ChannelError("malformed", str(error)) from None
+        holder = await self._registry.holder(join.id)
+        if objection := self._registry.objection(join):
+            raise ChannelError("unknown", objection)
+        if holder:
+            text = (
+                f"two hosts have the id {show(join.id)}: the one at {holder} is used,"
+                f" and the one at {origin} is refused"
+            )
+            self._registry.note(Mistake(join.id, text))
+            raise ChannelError("duplicate", text)
         return join
 
     async def _attend(self, join: Join, channel: Stream) -> None:

@@ -60,6 +60,9 @@ class NetworkCollector(Collector):
         } | {name: (text, network["metrics"][name]) for name, text in _NETWORK.items()}
         for name, (text, value) in overall.items():
             yield _gauge(name, text, [], [([], value)])
+        mistakes = Counter(mistake["node"] or "" for mistake in network["mistakes"])
+        counts = (([node], count) for node, count in mistakes.items())
+        yield _gauge("mistakes", "Errors of set-up that are named just now", ["node"], counts)
         flows = (([flow["source"], flow["target"]], flow["flow"]) for flow in network["flows"])
         yield _gauge("link_flow", "Units on a link", ["source", "target"], flows)
 

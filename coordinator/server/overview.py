@@ -7,7 +7,7 @@ from agent.model.report import Report
 from coordinator.analysis.central import minimum_cost, without
 from coordinator.analysis.metrics import Metrics, measure, penalty
 from coordinator.convergence import Faults, Pair, flows_of
-from coordinator.server.registry import Registry
+from coordinator.server.registry import Mistake, Registry
 from coordinator.topology.flows import Flows
 from coordinator.topology.model import Topology
 
@@ -37,6 +37,7 @@ def network(registry: Registry) -> Document:
         "metrics": _totals(measure(without(registry.topology, broken), flows)),
         "flows": _listed(flows),
         "down_links": sorted(sorted(pair) for pair in broken.cut),
+        "mistakes": [mistake._asdict() for mistake in mistakes(registry)],
         "counters": registry.counters().model_dump(),
         "nodes": {name: _summary(registry, name) for name in registry.tables},
     }
@@ -58,7 +59,22 @@ def node(registry: Registry, name: str) -> Document:
         },
         "report": report.model_dump() if report else None,
         "forwarding": registry.forwarding.get(name),
+        "mistakes": [mistake.text for mistake in mistakes(registry) if mistake.node == name],
     }
+
+
+def mistakes(registry: Registry) -> list[Mistake]:
+    """What is wrong with the set-up, as the coordinator and the agents have noticed it."""
+    noticed = [
+        Mistake(name, text)
+        for name, report in registry.reports.items()
+        for text in own_mistakes(report, registry.forwarding.get(name))
+    ]
+    return [*registry.mistakes, *noticed]
+
+
+def own_mistakes(report: Report | None, forwarding: Document | None) -> list[str]:
+    return [*(report.mistakes if report else ()), *(forwarding or {}).get("problems", ())]
 
 
 def baseline(topology: Topology, broken: Faults) -> Document:
@@ -91,11 +107,12 @@ def state(registry: Registry, name: str) -> str:
     report = registry.reports.get(name)
     if report is None:
         return "missing" if registry.is_missing(name) else "dead"
-    return "cut-off" if _is_cut_off(report) else report.phase
+    return phase(report)
 
 
-def _is_cut_off(report: Report) -> bool:
-    return report.phase == "settled" and not report.sink and not report.routes
+def phase(report: Report) -> str:
+    cut_off = report.phase == "settled" and not report.sink and not report.routes
+    return "cut-off" if cut_off else report.phase
 
 
 def _summary(registry: Registry, name: str) -> Document:

@@ -3,9 +3,10 @@
 import asyncio
 import time
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from agent.common.address import Endpoint, is_loopback, parse_destinations
+from agent.common.validation import show, suggestion
 from agent.model.report import Counters, Report, total
 from agent.model.table import Neighbour, Table
 from agent.runtime.uplink.client import MAX_RETRY_S
@@ -15,6 +16,14 @@ from coordinator.topology.model import Topology
 
 REJOIN_S = 3 * MAX_RETRY_S  # by then every running agent has found a restarted coordinator
 ANSWER_S = 5.0  # for an agent that a neighbour has lost
+DEFEND_S = 2.0  # for one whose id another claims. A host that has rebooted waits so long
+MISTAKE_S = 5 * MAX_RETRY_S  # an agent that is refused tries again well within this
+MAX_MISTAKES = 64  # named at once; a stranger can fake another key
+
+
+class Mistake(NamedTuple):
+    node: str | None
+    text: str
 
 
 class Connection(Protocol):
@@ -33,11 +42,12 @@ class Connection(Protocol):
 
 class Registry:
     def __init__(self, topology: Topology, *, revision: int = 0, gather_s: float = 0.0) -> None:
-        self.topology = topology
-        self.revision = revision
-        self.tables = topology.tables(revision)
+        self._topology = topology
+        self._revision = revision
+        self._tables = topology.tables(revision)
         self.reports: dict[str, Report] = {}  # of agents that are connected and answer
         self.forwarding: dict[str, dict[str, Any]] = {}
+        self.mistakes: dict[Mistake, asyncio.TimerHandle] = {}
         self.joined_at = time.monotonic()
         self.version = 0
         self._sessions: dict[str, Connection] = {}
@@ -52,6 +62,21 @@ class Registry:
         self._rejoining: asyncio.TimerHandle | None = None
         self._given_up: set[str] = set()  # did not return to a restarted coordinator
         self._news = asyncio.Event()
+
+    @property
+    def topology(self) -> Topology:
+        self._catch_up()
+        return self._topology
+
+    @property
+    def revision(self) -> int:
+        self._catch_up()
+        return self._revision
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        self._catch_up()
+        return self._tables
 
     @property
     def addresses(self) -> dict[str, str]:
@@ -81,8 +106,8 @@ class Registry:
 
     def update(self, topology: Topology) -> None:
         """Take up an edited topology. Only agents whose table differs hear of it."""
-        self.topology = topology
-        self.revision += 1
+        self._topology = topology
+        self._revision += 1
         tables = topology.tables(self.revision)
         for name in self.tables.keys() - tables.keys():
             self._dismiss(name, Dismiss(why="removed", detail="removed from the topology"))
@@ -95,16 +120,43 @@ class Registry:
                 tables[name] = old
             else:
                 self._owe_table(name)
-        self.tables = tables
+        self._tables = tables
         self._touch()
 
+    def objection(self, join: Join) -> str | None:
+        """Why an agent may not join."""
+        if join.id in self.tables:
+            return None
+        return f"the topology has no node {show(join.id)}{suggestion(join.id, self.tables)}"
+
+    async def holder(self, node: str) -> str | None:
+        """The address of a live agent that has this id. A connection may outlast its agent."""
+        session = self._sessions.get(node)
+        if session is None:
+            return None
+        # One that waits for its first table cannot answer, and has only just joined.
+        alive = self._gathering
+        if not alive:
+            alive = bool((await asyncio.wait([session.ask()], timeout=DEFEND_S))[0])
+        if self._sessions.get(node) is not session:
+            return await self.holder(node)
+        return self._joins[node].address if alive else None
+
+    def note(self, mistake: Mistake) -> None:
+        """Name a mistake that shows only here, for as long as it keeps being made."""
+        timer = self.mistakes.get(mistake)
+        if timer:
+            timer.cancel()
+        elif len(self.mistakes) >= MAX_MISTAKES:
+            return
+        loop = asyncio.get_running_loop()
+        self.mistakes[mistake] = loop.call_later(MISTAKE_S, self._forgive, mistake)
+        if timer is None:
+            self._touch()
+
     def join(self, join: Join, session: Connection) -> None:
-        detail = f"another agent has joined as {join.id!r}, at {join.address}"
-        self._dismiss(join.id, Dismiss(why="replaced", detail=detail))
-        old, self._joins[join.id] = self._joins.get(join.id), join
-        self._sessions[join.id] = session
-        self.joined_at = time.monotonic()
-        self._owe_table(join.id)
+        old = self._joins.get(join.id)
+        self._admit(join, session)
         if old is None or (old.address, old.data_port) != (join.address, join.data_port):
             for neighbour in self.tables[join.id].neighbours:
                 self._owe_table(neighbour.id)
@@ -112,7 +164,6 @@ class Registry:
             self._rejoining = asyncio.get_running_loop().call_later(REJOIN_S, self._end_rejoining)
         if self._gathering:
             self._gather(complete=join.running or len(self._sessions) == len(self.tables))
-        self._touch()
 
     def leave(self, node: str, session: Connection) -> None:
         if self._sessions.get(node) is session:
@@ -138,9 +189,29 @@ class Registry:
         self._touch()
 
     def close(self) -> None:
-        for timer in (self._release, self._rejoining, *self._doubted.values()):
+        for timer in (
+            self._release,
+            self._rejoining,
+            *self._doubted.values(),
+            *self.mistakes.values(),
+        ):
             if timer:
                 timer.cancel()
+
+    def _catch_up(self) -> None:
+        """Bring the topology up to date, if it follows from the reports."""
+
+    def _admit(self, join: Join, session: Connection) -> None:
+        detail = f"another agent has joined as {join.id!r}, at {join.address}"
+        self._dismiss(join.id, Dismiss(why="replaced", detail=detail))
+        self._joins[join.id], self._sessions[join.id] = join, session
+        self.joined_at = time.monotonic()
+        self._owe_table(join.id)
+        self._touch()
+
+    def _forgive(self, mistake: Mistake) -> None:
+        del self.mistakes[mistake]
+        self._touch()
 
     def _question_the_lost(self, report: Report) -> None:
         """A hung agent or a dead host keeps its connection. Asking it shows that within seconds."""
@@ -188,8 +259,10 @@ class Registry:
             return
         outdated, self._outdated = self._outdated, set()
         for name in outdated & self._sessions.keys():
-            session = self._sessions[name]
-            session.send(Assign(table=self._addressed(self.tables[name], session.local_host)))
+            self._sessions[name].send(self._order(name, self._sessions[name]))
+
+    def _order(self, node: str, session: Connection) -> Message:
+        return Assign(table=self._addressed(self.tables[node], session.local_host))
 
     def _addressed(self, table: Table, here: str) -> Table:
         """The table for an agent that reaches this host at `here`."""

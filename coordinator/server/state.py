@@ -36,9 +36,9 @@ class Store:
 
     def resume(self, topology: Topology) -> SavedState:
         """The saved state, brought up to date if the topology file was edited meanwhile."""
-        if not files.exists(self.path):
+        state = self.load(SavedState)
+        if state is None:
             return SavedState.of(topology)
-        state = self._load()
         if state.file == digest(topology):
             return state
         merged = merge(state.base, state.topology, topology)
@@ -48,7 +48,7 @@ class Store:
         self.save(state)  # or undoing the edit would bring back the changes that it overrode
         return state
 
-    def save(self, state: SavedState) -> None:
+    def save(self, state: Frozen) -> None:
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             text = state.model_dump_json(exclude_none=True)
@@ -58,15 +58,17 @@ class Store:
                 f"cannot write {self.path}: {error.strerror}; nothing was changed"
             ) from None
 
-    def _load(self) -> SavedState:
+    def load(self, kind: type[Part]) -> Part | None:
+        if not files.exists(self.path):
+            return None
         try:
             document = files.read_mapping(self.path, limit=1 << 30)
             if (version := document.get("version")) != VERSION:
                 raise InputError(f"{self.path} has version {show(version)}, not {VERSION}")
-            return validate(SavedState, document, str(self.path))
+            return validate(kind, document, str(self.path))
         except InputError as error:
             raise InputError(
-                f"bad state file: {error}; move it away to start from the topology alone"
+                f"bad state file: {error}; move it away to start without the live changes"
             ) from None
 
 

@@ -73,6 +73,8 @@ def test_a_day_of_operation(site, fairhop):
     site.write(edited)
     fairhop("set", "--node", "a", "--rate", "6")
     assert "removed b" in fairhop("reload")
+    eventually(lambda: "removed from the topology; idle" in site.log(relay))
+    relay.terminate()
     assert relay.wait() == 0
     assert settled_flows(fairhop) == dict.fromkeys(ONLY_C, 6)
     fairhop("reload", "net.json", "--discard")

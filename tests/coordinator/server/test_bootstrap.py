@@ -153,11 +153,30 @@ async def test_a_coordinator_with_the_wrong_file_stops_no_running_node():
         assert not network.daemons["a"].ended.done()
 
 
-async def test_of_two_agents_with_one_name_the_older_ends():
+async def test_of_two_agents_with_one_name_the_first_goes_on():
+    async with Network() as network:
+        await network.start_all()
+        await network.settles_on(BOTH_RELAYS)
+        first, session = network.daemons["b"], network.node("a").session("b")
+        second = await network.start("b")
+        network.daemons["b"] = first
+        error = await second.ended
+        await second.close(clean=False)
+        assert "two hosts have the id 'b'" in str(error)
+        (mistake,) = overview.network(network.registry)["mistakes"]
+        assert mistake["node"] == "b" and mistake["text"] in str(error)
+        assert not first.ended.done() and network.node("a").session("b") == session
+        await network.settles_on(BOTH_RELAYS)
+
+
+async def test_an_agent_that_does_not_answer_loses_its_name(monkeypatch):
+    monkeypatch.setattr(registry, "DEFEND_S", 0.1)
     async with Network() as network:
         await network.start_all()
         await network.settles_on(BOTH_RELAYS)
         older = network.daemons["b"]
+        older.agent.close()
+        older.agent.node = None
         await network.start("b")
         error = await older.ended
         await older.close(clean=False)
