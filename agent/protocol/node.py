@@ -109,6 +109,11 @@ class Node:
             self._withdrawn = withdrawn
             self._note(_ALL_NEWS)
 
+    @property
+    def can_be_waited_for(self) -> bool:
+        """Whether a restart would leave it a way out: its next hop must know how to wait too."""
+        return self.table.settings.sink or any(link.extended for link in self._routes.hops)
+
     def restart(self, away_s: float) -> None:
         """Ask the neighbours to go on using this node for so long after its process has ended."""
         self._away_s = away_s

@@ -75,6 +75,7 @@ def retry_wait_rtts(hops: int, failures: int) -> float:
 class Tuning:
     hello_s: float = 1.0
     measure_etx: bool = False
+    first_release: bool = False  # own up to no later field or kind, to simulate a mixed network
 
     @cached_property
     def suspect_s(self) -> float:

@@ -81,7 +81,7 @@ class Daemon:
         agent = self.agent
         try:
             if clean and agent.node:
-                if restart and self._can_be_waited_for(agent.node):
+                if restart and self.config.forwarding == "kernel" and agent.node.can_be_waited_for:
                     await self._go_away(agent.node)
                 else:
                     await self._hand_over(agent.node)
@@ -97,11 +97,6 @@ class Daemon:
             if forwarder:
                 await forwarder.close(keep=restart or not clean)
             self.reporter.pacer.cancel()
-
-    def _can_be_waited_for(self, node: Node) -> bool:
-        """The kernel must forward meanwhile, to a next hop that knows how to wait too."""
-        held = any(link.extended for hop in node.routes if (link := node.link(hop)))
-        return self.config.forwarding == "kernel" and (held or node.table.settings.sink)
 
     async def _go_away(self, node: Node) -> None:
         self.agent.announce_restart()

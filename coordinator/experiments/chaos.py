@@ -2,14 +2,40 @@
 
 import random
 from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, Self
 
 from coordinator.experiments.instances import instance
 from coordinator.experiments.referee import Referee
 from coordinator.testbed.base import Options
+from coordinator.testbed.sim.mesh import Build, MeshSimulation
 from coordinator.topology.change import Change, apply
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
 Log = Callable[[str], None]
+
+
+class _Fleet(NamedTuple):
+    """The share of a network's nodes that are set up in each way."""
+
+    discover: float = 0
+    kernel: float = 0
+    first_release: float = 0
+    other_hello: float = 0  # never with the first release, which needs one interval for all
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Self:
+        oddity = rng.choice([{}, {}, {"first_release": 0.4}, {"other_hello": 0.5}])
+        return cls(rng.choice([0, 0.7, 1]), rng.choice([0, 0.7, 1, 1]), **oddity)
+
+    def build(self, rng: random.Random) -> Build:
+        if rng.random() < self.first_release:
+            return Build(first_release=True)
+        return Build(
+            discovers=rng.random() < self.discover,
+            kernel=rng.random() < self.kernel,
+            hello_factor=rng.choice([0.25, 3]) if rng.random() < self.other_hello else 1,
+        )
 
 
 def trial(seed: int, max_nodes: int, log: Log) -> None:
@@ -37,10 +63,13 @@ class _Schedule:
             jitter_ms=rng.choice([0, 2, 20]),
             seed=seed,
         )
-        self._referee = Referee(self._topology, options)
-        self._sim = self._referee.simulation
+        fleet = _Fleet.draw(rng)
+        build = cache(lambda name: fleet.build(random.Random(f"{seed} {name}")))
+        self._sim = MeshSimulation(self._topology, options, build)
+        self._referee = Referee(self._topology, options, self._sim)
         self._log = log
         log(f"{len(self._topology.nodes)} nodes, {len(self._topology.links)} links, {options}")
+        log(str(fleet).removeprefix("_"))
 
     def play(self) -> None:
         rng, sim = self._rng, self._sim
@@ -65,6 +94,8 @@ class _Schedule:
             "kill": sim.kill,
             "restart": sim.start,
             "stop": sim.stop,
+            "stop for a restart": lambda name: sim.stop_for_restart(name, self._away_s()),
+            "restart as planned": self._restart,
             "pause": sim.pause,
             "withdraw": lambda name: sim.withdraw(name, True),
         }
@@ -72,10 +103,21 @@ class _Schedule:
         actions[verb](name)
         return f"{verb} {name}"
 
+    def _restart(self, name: str) -> None:
+        self._sim.stop_for_restart(name, self._away_s())
+        self._sim.advance(self._rng.choice([0.01, 1, 6]) * self._rng.random())
+        self._sim.start(name)
+
+    def _away_s(self) -> float:
+        return self._rng.choice([1, 5, 15])
+
     def _link_fault(self) -> str | None:
         if not self._topology.links:
             return None
         link, both_ways = self._rng.choice(self._topology.links), self._rng.random() < 0.6
+        if both_ways and self._rng.random() < 0.4:
+            self._sim.unplug(link.source, link.target)
+            return f"unplug {link.source} from {link.target}"
         self._sim.cut(link.source, link.target, both_ways=both_ways)
         return f"cut {link.source} {'<->' if both_ways else '->'} {link.target}"
 

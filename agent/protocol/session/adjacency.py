@@ -250,7 +250,7 @@ class Adjacency:
             self._local.mistakes.note("own id", self.name, text, now)
 
     def _open(self, caller: Caller, now: float) -> None:
-        fields = min(max(caller.fields, FIRST_FIELDS), len(FIELDS))
+        fields = min(max(caller.fields, FIRST_FIELDS), self._local.fields)
         link = Link(self.name, _UNCOSTED, fields=fields)
         previous = self.link if link.extended else None
         if self.channel:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from agent.protocol.link import FIELDS
 from agent.protocol.session import wire
 from agent.protocol.session.auth import direction
 from agent.protocol.session.local import Address, Local
@@ -80,7 +79,7 @@ class Handshake:
         if self.answers < MAX_ANSWERS:
             self.answers += 1
             nonces = self._unused + theirs
-            answer = Packet(Kind.ANSWER, self._local.number, nonces, len(FIELDS))
+            answer = Packet(Kind.ANSWER, self._local.number, nonces, self._local.fields)
             self.post(answer, nonces, [source])
 
     def prove(self, kind: int, nonces: bytes, fields: int, source: Address, now: float) -> Caller:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from agent.protocol.link import FIELDS, FIRST_FIELDS
 from agent.protocol.session.auth import Keys
 from agent.protocol.tuning import MAX_MISTAKES, Tuning
 
@@ -55,6 +56,10 @@ class Local:
     outbox: list[Datagram] = field(default_factory=list)
     w: float = 0.5
     stranded: bool = False  # the node needs a route and has none
+
+    @property
+    def fields(self) -> int:
+        return FIRST_FIELDS if self.tuning.first_release else len(FIELDS)
 
 
 def host_of(address: Address) -> str:
