@@ -70,7 +70,8 @@ def main(args: argparse.Namespace) -> int:
 
 async def _serve(args: argparse.Namespace) -> None:
     log, read = logs.get(), loader(args)
-    if args.file is None and any(value not in (None, []) for value in read.keywords.values()):
+    given = [v for v in read.keywords.values() if v is not False and v not in (None, [])]
+    if args.file is None and given:
         raise InputError("options for reading the topology need a FILE; or use `fairhop set`")
     keyring = Keyring(args.key_file)
     store = None if args.no_state else Store(args.state or _default_state(args.file))

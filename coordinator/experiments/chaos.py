@@ -83,6 +83,8 @@ class _Schedule:
         sim.advance(rng.choice([0, 4]) * rng.random())
         for name in list(sim.paused):
             sim.resume(name)
+        if not sim.nodes:
+            sim.start_all()
         self._referee.expect_optimum(self._topology)
 
     def _node_fault(self) -> str | None:

@@ -10,7 +10,7 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent.common import keys
+from agent.common import address, keys
 from agent.common.errors import FairhopError, InputError
 from coordinator.server import signing
 from coordinator.server.client import Client
@@ -205,3 +205,22 @@ async def test_the_manuals_example_signs_a_call(network, tmp_path):
     )
     assert await process.wait() == 0
     assert network.registry.topology.node("a").rate == 7
+
+
+@pytest.mark.parametrize(
+    ("host", "status"),
+    [
+        *[(own, 200) for own in ("localhost:7480", "127.0.0.1", "[::1]:80", "Proxy.test")],
+        *[(foreign, 403) for foreign in ("rebound.test", "localhost.rebound.test:7480")],
+        *[(bad, 400) for bad in ("[::1", "a:b", "x:99999", "a b", "\u00e9", "a..b")],
+    ],
+)
+async def test_on_loopback_only_known_host_names_are_answered(host, status):
+    async with Network() as network:
+        await network.coordinate(**HTTP, http_names=["proxy.test"])
+        where = address.parse(network.coordinator.url.removeprefix("http://"), 0)
+        for request, expected in ("GET /api/v1/network", status), ("POST /api/v1/set", 401):
+            reader, writer = await asyncio.open_connection(*where)
+            writer.write(f"{request} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+            assert int((await reader.readline()).split()[1]) == (400 if status == 400 else expected)
+            writer.close()
