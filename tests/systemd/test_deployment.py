@@ -1,97 +1,16 @@
-"""Follows docs/deployment.md on three hosts made of namespaces."""
+"""Follows docs/deployment.md under a real systemd."""
 
 import json
 import re
-import subprocess
-import sys
-from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
-from coordinator.testbed.netns.namespace import Namespace, missing
 from tests import needs
 
 pytestmark = pytest.mark.system
 
 ROOT = Path(__file__).parents[2]
-PATH = "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin"
-
-# What the host writes stays in memory, and its processes end with this shell.
-BOOT = """
-hostname "$1"
-mount -t tmpfs none /run
-for folder in /etc /opt /usr/local/bin /var/lib /var/log; do
-    mkdir -p /run/upper$folder /run/work$folder
-    layers=lowerdir=$folder,upperdir=/run/upper$folder,workdir=/run/work$folder
-    mount -t overlay none -o $layers $folder
-done
-rm -rf /etc/fairhop /etc/systemd/system/fairhop-* /var/lib/fairhop-* /usr/local/bin/fairhop
-sed -i /^fairhop:/d /etc/passwd /etc/shadow /etc/group /etc/gshadow
-printf '127.0.0.1 localhost\n127.0.1.1 %s\n%s\n' "$1" "$2" > /etc/hosts
-echo 'hosts: files' > /etc/nsswitch.conf
-mkdir -p /opt/fairhop && mount --bind "$3" /opt/fairhop
-echo ready
-read _
-"""
-TOOLS = f"""
-systemctl() {{ '{sys.executable}' tests/systemd/systemctl.py "$@"; }}
-scp() {{ cp "$1" "$SHARED/${{2%%:*}}.copy"; echo "${{2#*:}}${{1##*/}}" > "$SHARED/${{2%%:*}}.to"; }}
-inbox="$SHARED/$(hostname)"
-if [ -e "$inbox.copy" ]; then mv "$inbox.copy" "$(cat "$inbox.to")"; fi
-"""
-
-
-class Host(Namespace):
-    def boot(self, name, known_hosts, shared):
-        self.environment = {"PATH": PATH, "SHARED": shared}
-        self.init = self.popen(
-            *("unshare", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child"),
-            *("sh", "-ec", BOOT, "sh", name, known_hosts, sys.prefix),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-        )
-        assert self.init.stdout.readline() == "ready\n"
-        return self.init
-
-    def shell(self, script):
-        spaces = f"/proc/{self.init.pid}/ns"
-        done = subprocess.run(
-            [
-                *("nsenter", f"--net={spaces}/net", f"--mount={spaces}/mnt", f"--uts={spaces}/uts"),
-                *(f"--pid={spaces}/pid_for_children", "sh", "-ec"),
-                f"cd '{ROOT}'; trap '[ $? = 0 ] || cat /run/*.log' EXIT; {TOOLS}{script}",
-            ],
-            env=self.environment,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, f"{script}\n{done.stderr}\n{done.stdout}"
-        return done.stdout
-
-
-@pytest.fixture
-def hosts(tmp_path):
-    """A cable from `gw` to each of the others, and between those a link-local one."""
-    needs.root()
-    needs.that(not missing(), f"needs {missing()}")
-    needs.command("unshare", "nsenter", "setpriv", "useradd")
-    with ExitStack() as stack:
-        gw, roof, barn = (stack.enter_context(closing(Host())) for _ in range(3))
-        gw.ip([f"link add eth0 type veth peer eth0 netns {roof.path}"])
-        gw.ip([f"link add eth1 type veth peer eth0 netns {barn.path}"])
-        roof.ip([f"link add wlan0 type veth peer wlan0 netns {barn.path}"])
-        for host, addresses in (
-            (gw, {"eth0": "10.0.2.1/24", "eth1": "10.0.3.1/24", "lo": "127.0.0.1/8"}),
-            (roof, {"eth0": "10.0.2.2/24", "wlan0": "fe80::2/64 nodad", "lo": "127.0.0.1/8"}),
-            (barn, {"eth0": "10.0.3.3/24", "wlan0": "fe80::3/64 nodad", "lo": "127.0.0.1/8"}),
-        ):
-            for device, address in addresses.items():
-                host.ip([f"address add {address} dev {device}", f"link set {device} up"])
-        stack.enter_context(gw.boot("gw", "10.0.2.2 roof\n10.0.3.3 barn", tmp_path))
-        stack.enter_context(roof.boot("roof", "10.0.2.1 gw", tmp_path))
-        stack.enter_context(barn.boot("barn", "10.0.3.1 gw", tmp_path))
-        yield {"gw": gw, "roof": roof, "barn": barn}
 
 
 def follow(hosts, heading):
@@ -131,6 +50,32 @@ def test_the_page_leads_to_a_working_network(hosts, eventually):
     eventually(lambda: "wlan0" not in barn.shell("ip route show 10.9.0.0/24"))
     roof.shell("systemctl start fairhop-agent")
     eventually(lambda: "wlan0" in barn.shell("ip route show 10.9.0.0/24"))
+
+
+def pid(host, unit):
+    return int(host.shell(f"systemctl show --value -p MainPID fairhop-{unit}"))
+
+
+def test_agents_that_discover_are_healthy_and_restart_without_a_flush(hosts, eventually):
+    gw, roof, barn = hosts.values()
+    for heading in "Install", "Share a key", "Let the agents find each other":
+        follow(hosts, heading)
+    eventually(lambda: flows(hosts) == {("barn", "gw"): 1, ("roof", "gw"): 1})
+    local = json.loads(gw.shell("fairhop status --local --json"))
+    assert local["report"]["accepting"], "the health command fails"
+    assert local["forwarding"]["pinning"] and local["mistakes"] == []
+
+    barn.shell("ip monitor route > /run/routes 2>&1 & sleep 0.2; systemctl restart fairhop-agent")
+    eventually(lambda: "barn: joined" in barn.shell("tail -n 8 /run/fairhop-agent.log"))
+    assert flows(hosts) == {("barn", "gw"): 1, ("roof", "gw"): 1}
+    assert "neighbour barn is restarting" in roof.shell("cat /run/fairhop-agent.log")
+    assert not re.search(r"Deleted 10\.9\.0\.0/24", barn.shell("cat /run/routes"))
+
+    # The reload comes while Python is still starting.
+    for unit in "agent", "coordinator":
+        gw.shell(f"systemctl restart fairhop-{unit}; systemctl reload fairhop-{unit}")
+    eventually(lambda: flows(hosts) == {("barn", "gw"): 1, ("roof", "gw"): 1})
+    assert pid(gw, "agent") and pid(gw, "coordinator")
 
 
 def test_systemd_accepts_the_units_and_finds_them_hardened(hosts):
