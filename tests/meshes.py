@@ -16,7 +16,7 @@ KEY = bytes(range(32))
 
 
 def mesh(topology, build, *, seed=0, loss=0.0, **special):
-    """A referee whose network is at its verified optimum. `special` has the builds of some nodes."""
+    """A referee whose network is at its verified optimum. `special`: some nodes' builds."""
     options = Options(seed=seed, loss=loss)
     simulation = MeshSimulation(topology, options, lambda name: special.get(name, build))
     referee = Referee(topology, options, simulation)

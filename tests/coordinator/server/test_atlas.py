@@ -51,7 +51,11 @@ async def mesh(tmp_path):
 async def test_the_map_is_a_topology_that_the_other_commands_open(mesh):
     learnt = load(await mesh.call("topology")).topology
     assert (learnt.w, learnt.alpha) == (0.5, 2)
-    assert {node.id: node.rate for node in learnt.nodes if not node.sink} == dict(a=4, b=0, c=0)
+    assert {node.id: node.rate for node in learnt.nodes if not node.sink} == {
+        "a": 4,
+        "b": 0,
+        "c": 0,
+    }
     assert {(link.source, link.target) for link in learnt.links} >= BOTH_RELAYS.keys()
     network = await mesh.call("network")
     assert network["progress"]["settled"] and network["metrics"]["objective"] == 16
