@@ -74,6 +74,9 @@ class Config(ForwardingConfig, DiscoveryConfig):
     measure_etx: bool = Field(
         default=False, description="measure link costs from lost hellos (default: with --discover)"
     )
+    control_rate: Annotated[float, Field(ge=100, le=1e12)] | None = Field(
+        default=None, description="bytes a second to which the search for the optimum is slowed"
+    )
     restart_time: Annotated[float, Field(gt=0, le=MAX_RESTART_S)] = Field(
         default=15.0, description="seconds for which neighbours use its kernel after SIGUSR1"
     )

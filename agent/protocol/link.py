@@ -21,6 +21,8 @@ from agent.protocol.plc.message import Message
 
 NO_ROUTE = (1 << 62) - 1  # the rank of a node without a next hop
 FINISHED = -1  # the round of a node that has stopped negotiating
+TRACKING = 1 << 30  # the round of one that follows moving demand, for which nobody waits
+MAX_CHANGES = 1 << 62
 FIRST_FIELDS = 19  # how many fields every agent knows
 W_SCALE = 10**6  # w travels as a whole number
 TAG_BYTES = 4
@@ -76,10 +78,10 @@ class Resumption(IntEnum):
 class MinSumPart:
     """Owned by optimiser/negotiation.py."""
 
-    round: int = 0
+    round: int = 0  # the last for which my messages may stand
     offer: Message | None = None  # about my link to you
     bid: Message | None = None  # about your link to me
-    calm: int = 0  # all links within so many hops of me agree
+    calm: int = 0  # the rounds from the last disagreement that I know of, up to `round`
     scale: int = 1  # bit length of the highest rate I have heard of
 
 
@@ -107,6 +109,14 @@ class PushPart:
     probe_back: Probe | None = None
     verdict_ahead: Verdict | None = None
     verdict_back: Verdict | None = None
+
+
+@dataclass(slots=True)
+class DemandPart:
+    """Owned by optimiser/demand.py."""
+
+    changes: int = 0  # of settings, as far as I know
+    veto: int = 0  # for so many hops from me, nobody may negotiate again
 
 
 @dataclass(slots=True)
@@ -147,6 +157,7 @@ class Statement:
     prices: PricePart = field(default_factory=PricePart)
     flows: FlowPart = field(default_factory=FlowPart)
     pushes: PushPart = field(default_factory=PushPart)
+    demand: DemandPart = field(default_factory=DemandPart)
     routes: RoutePart = field(default_factory=RoutePart)
     session: SessionPart = field(default_factory=SessionPart)
     discovery: DiscoveryPart = field(default_factory=DiscoveryPart)
@@ -158,6 +169,7 @@ FIELDS = (
     *("probe_ahead", "probe_back", "verdict_ahead", "verdict_back"),
     *("rank", "raises", "accepted", "closed", "released", "quality"),
     *("fields", "hello_ms", "w", "away_ms", "duplicate", "presumed", "resuming", "beacon"),
+    *("changes", "veto"),
 )
 _PARTS = {
     member.name: part.name

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from agent.model.report import Counters, LinkState, Phase, Report
 from agent.model.table import Table
+from agent.protocol.budget import Budget
 from agent.protocol.link import Link, Resumption, mask_of
 from agent.protocol.optimiser.stages import Optimiser
 from agent.protocol.routes import Routes
@@ -26,7 +27,7 @@ from agent.protocol.succession import ANYONE, Heir, Past
 from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, PACE_RTTS, Tuning
 
 _ROUTE_NEWS = mask_of("routes")
-_FLOW_NEWS = mask_of("minsum", "prices", "flows", "pushes", "closed", "quality")
+_FLOW_NEWS = mask_of("minsum", "prices", "flows", "pushes", "demand", "closed", "quality")
 _ROUND_NEWS = mask_of("round")
 _ALL_NEWS = -1
 
@@ -53,13 +54,16 @@ class Node:
         self._local = Local(table.id, number, Keys(keys), tuning, rng, Mistakes(tuning))
         self._neighbourhood = Neighbourhood(self._local, self._opened, self._ended, now)
         self._adjacencies = self._neighbourhood.adjacencies
-        self._optimiser = Optimiser(table.settings, rng)
+        self._optimiser = Optimiser(table.settings, tuning, rng)
         self._routes = Routes(table.id, tuning)
         self._boot = rng.randbytes(8).hex()
         self._withdrawn = False
         self._away_s = 0.0
         self._news = 0  # mask of the fields that changed since the last computation
+        self._flow_news_at = math.inf  # since when the optimiser has had news waiting
+        self._budget = Budget(tuning.control_rate, tuning, now) if tuning.control_rate else None
         self._compute_after = now
+        self._next: Mapping[Link, int] = {}  # what the routes will want at `_adopt_at`
         self._adopt_at = math.inf
         self._datagrams = self._bytes = self._largest = self._received = 0
         self._past = past = past or Past(None, tuning.quarantine_s)
@@ -139,7 +143,7 @@ class Node:
         for adjacency in self._adjacencies.values():
             adjacency.leave(now)
         self.routes = {}
-        return self._collect()
+        return self._collect(now)
 
     def past(self, now: float) -> Past:
         """What the next start must allow for, if this one ends now."""
@@ -179,8 +183,9 @@ class Node:
         if mistakes.changed:
             mistakes.changed = False
             self.changes += 1
+        datagrams = self._collect(now)
         self.deadline = min(neighbourhood.deadline, self._compute_at())
-        return self._collect()
+        return datagrams
 
     def link(self, neighbour: str) -> Link | None:
         adjacency = self._adjacencies.get(neighbour)
@@ -217,8 +222,12 @@ class Node:
     def phase(self) -> Phase:
         if not self._optimiser.improving:
             return "negotiating"
-        busy = self._news or self._adopt_at < math.inf or not self._optimiser.proven
-        return "improving" if busy or not self._routes.steady else "settled"
+        busy = self._news or min(self._flow_news_at, self._adopt_at) < math.inf
+        return (
+            "settled"
+            if not busy and self._optimiser.proven and self._routes.steady
+            else "improving"
+        )
 
     @property
     def flows(self) -> dict[str, int]:
@@ -287,7 +296,12 @@ class Node:
     def _compute_at(self) -> float:
         if self._news:
             return self._compute_after
-        return min(self._optimiser.deadline, self._routes.deadline, self._adopt_at)
+        return min(self._step_at(), self._routes.deadline, self._adopt_at)
+
+    def _step_at(self) -> float:
+        """When the optimiser next has something to do, and may."""
+        due_at = min(self._flow_news_at, self._optimiser.deadline)
+        return max(due_at, self._budget.ready_at) if self._budget else due_at
 
     def _compute(self, now: float) -> None:
         news, self._news = self._news, 0
@@ -299,10 +313,14 @@ class Node:
             self._neighbourhood.cost_links()
         if news == _ALL_NEWS:
             self._routes.close(not self.accepting, restarting=self._away_s > 0)
-        if news & _FLOW_NEWS or now >= self._optimiser.deadline:
+        if news & _FLOW_NEWS:
+            self._flow_news_at = min(self._flow_news_at, now)
+        if now >= self._step_at():
             self._update_flows(now, rtt_s)
+        elif self._flow_news_at < math.inf:
+            self._routes.prolong_grace(self._step_at())
         if now >= self._adopt_at:
-            self._adopt_at, self._routes.wanted = math.inf, self._wanted()
+            self._adopt_at, self._routes.wanted = math.inf, self._next
             news |= _ROUTE_NEWS
         if news & _ROUTE_NEWS or now >= self._routes.deadline:
             self._routes.update(now, sink=self.table.settings.sink)
@@ -313,25 +331,36 @@ class Node:
 
     def _update_flows(self, now: float, rtt_s: float) -> None:
         optimiser = self._optimiser
+        if self._budget:
+            self._budget.stepped(min(self._flow_news_at, optimiser.deadline), now)
+            rtt_s += 2 * self._budget.wait_s
+        self._flow_news_at = math.inf
         complete = optimiser.improving or self._neighbourhood.complete
         optimiser.update(now, rtt_s, complete=complete)
+        if optimiser.waits:  # nothing was said, so its next round need not be put off
+            self._compute_after = now
         if optimiser.behind:
             self._news |= _ROUND_NEWS
-        if not optimiser.improving:
-            return
         self._routes.prolong_grace(now)
-        # Routes follow the flows once those have been still for a moment.
-        stale = self._wanted() != self._routes.wanted
-        self._adopt_at = now + ADOPT_WAIT_RTTS * rtt_s if stale else math.inf
+        if not optimiser.improving:
+            if optimiser.plan is not self._next and optimiser.plan:
+                self._next, self._adopt_at = optimiser.plan, now
+        elif (wanted := self._wanted()) == self._routes.wanted:
+            self._adopt_at = math.inf
+        elif wanted != self._next or self._adopt_at == math.inf:
+            # Routes follow the flows once those have been still for a moment.
+            self._next, self._adopt_at = wanted, now + ADOPT_WAIT_RTTS * rtt_s
 
     def _wanted(self) -> dict[Link, int]:
         return self._optimiser.next_hops(next(iter(self._routes.wanted), None))
 
-    def _collect(self) -> list[Datagram]:
+    def _collect(self, now: float) -> list[Datagram]:
         datagrams, self._local.outbox = self._local.outbox, []
         if datagrams:
             sizes = [len(data) for _, data in datagrams]
             self._datagrams += len(sizes)
             self._bytes += sum(sizes)
             self._largest = max(self._largest, *sizes)
+            if self._budget:
+                self._budget.spend(sum(sizes), now)
         return datagrams

@@ -14,26 +14,57 @@ MAX_PACE_S = 0.050  # bounds that pause on very slow links
 MAX_BACKOFF = 8  # timeouts between repeats: a link that recovers must not wait long
 MAX_FLIGHTS = 16  # unacknowledged datagrams remembered; later ones are merged, which only resends
 REPLAY_WINDOW = 64  # counters: far more than a link reorders
+PINGS_A_COPY = 3  # unanswered, before each further copy: few silences last long enough to need many
+ORDINARY_MISSES = 3  # in a row, which a single answer to a ping will soon mend
+MAX_COPIES = 24  # of a ping or its answer: a burst that any queue can hold
 MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
 
 # Min-sum's pull, in units of local cost. A stronger one agrees sooner, on a worse flow.
-FIRST_PULL = 0.25
-PULL_GROWTH = 1.04  # a round
-MAX_PULL = 1.33
+FIRST_PULL = 0.06
+PULL_GROWTH = 1.021  # a round
+HEAT_GROWTH = 1.022  # a round of disagreement: ties need a strong pull, and other nodes do not
+MAX_PULL = 1.25
+TEMPER = 0.3  # neighbours that pull equally hard would swap sides on a tie for ever
 IMMOVABLE_PULL = 1e4  # on a link whose other end has finished
+# At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
+SPRING = 1.0
+SPRING_DECAY = 0.975  # a round: it smears flow over links, which pushes must clear one by one
+# Tolls, as multiples of a price's climb in a round. Too high a toll makes prices overshoot.
+TOLL_IN = 1.3
+TOLL_OUT = 0.55
+MAX_TOLL = 1.7  # in units of local cost
+CLIMB_SMOOTHING = 0.25  # so that one jump of a price is not taken for a climb
 SPARE_GRAINS = 3  # that a message offers beyond its flow: more make it longer, and are rarely used
 RESOLUTION = 1 / 64  # of slopes, in units of local cost: most then take one byte
-# At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
-SPRING = 1.5
-SPRING_DECAY = 0.98  # a round: it smears flow over links, which pushes must clear one by one
-CALM_HOPS = 5  # agreement this far around ends the rounds
+
 MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
-MAX_ROUNDS = 60  # overload never agrees, and beyond this pushes cost less than rounds
-ROUNDS_PER_DOUBLING = 5  # of the highest rate
-# Late in the rounds, a link that neither end wants is rarely worth a datagram.
-REST_AFTER_ROUNDS = 24
-REST_ROUNDS = 4
+MAX_ROUNDS = 128  # overload never agrees, and beyond this pushes cost less than rounds
+MIN_ROUNDS_A_DOUBLING = 3  # of the highest rate
+MAX_ROUNDS_A_DOUBLING = 5
 MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
+# A message is said again when it has moved by this share of its link's margin, plus the noise.
+IDLE_MARGIN_SHARE = 0.35
+BUSY_MARGIN_SHARE = 0.05  # errors on links in use add up along a path
+NOISE = 0.02  # in units of local cost: just over the resolution
+REST_ROUNDS = 16  # also how far a quiet node may get ahead
+UNTOLD_UNREST_ROUNDS = 7  # on an idle link: a neighbour must not finish while it is still needed
+FIRST_PLAN_ROUND = 8  # earlier choices look only a few hops ahead
+PLAN_ROUNDS = 4  # between changes of routes, each of which a kernel must carry out
+
+# A push takes about ten round trips and a change needs several, so pushes cannot keep up with
+# more advances of the count of changes than these.
+MOVING_ADVANCES = 8
+MOVING_WINDOW_RTTS = 100
+STILL_ADVANCES = 3  # fewer end the tracking; far enough below the start not to flap
+STILL_WINDOW_ROUNDS = 30
+MAX_COUNT_LAG = 2  # while tracking, this much of the count is worth a datagram of its own
+WARM_UP_ROUNDS = 40  # at full speed, until min-sum is better than the routes in use
+TRACKING_PULL = 0.2  # it must neither freeze the flows nor let ties swing
+TRACKING_SPRING = 0.5
+VETO_HOPS = 32  # around an agent that cannot track: farther than most paths reach
+
+BUDGET_BURST_S = 0.5  # of a cap on control traffic, spent at once: a small change need not wait
+MAX_DEBT_HELLOS = 30  # the longest that such a cap holds the optimiser back
 
 UNDELIVERED_WAIT_RTTS = 3  # before moving units that will stay undelivered: a route may yet come
 ADOPT_WAIT_RTTS = 2  # flows rest this long before routes follow, which costs raises of rank
@@ -61,14 +92,19 @@ ETX_WINDOW = 128
 ETX_HYSTERESIS = 0.15
 
 
+def calm_rounds(rounds: int) -> float:
+    """How long agreement must last. Where it took long to reach, unrest travels far."""
+    return 7 + 0.035 * rounds
+
+
 def switch_wait_rtts(hops: int) -> float:
     """How long a better offer must stand. The longer its path, the more likely it is stale."""
-    return min(hops * hops / 128, 12)
+    return min(hops * hops / 340, 12)
 
 
 def retry_wait_rtts(hops: int, failures: int) -> float:
     """The pause after a failed probe. Long paths stay locked for longer, and need more room."""
-    return (1 + hops / 7) * min(failures, 32)
+    return (1 + hops / 8) * min(failures, 32)
 
 
 @dataclass(frozen=True)
@@ -76,6 +112,11 @@ class Tuning:
     hello_s: float = 1.0
     measure_etx: bool = False
     first_release: bool = False  # own up to no later field or kind, to simulate a mixed network
+    control_rate: float | None = None  # bytes a second
+
+    def tracking_pace_s(self, rtt_s: float) -> float:
+        """Between rounds that follow moving demand: a fraction of the traffic of a cold start."""
+        return max(4 * rtt_s, self.hello_s / 16)
 
     @cached_property
     def suspect_s(self) -> float:

@@ -53,7 +53,7 @@ class Agent:
         self._fail = fail
         self._trace = Trace(self.log) if config.log_level == "debug" else None
         self._loop = asyncio.get_running_loop()
-        self._tuning = Tuning(hello_s=config.hello, measure_etx=config.measure_etx)
+        self._tuning = Tuning(config.hello, config.measure_etx, control_rate=config.control_rate)
         self._legacy = Legacy(config, self._tuning, self.log)
         self._segments: Segments | None = None
         with ExitStack() as opened:

@@ -1,46 +1,100 @@
-"""The opening: rounds of sticky min-sum that find a flow at or near the optimum.
+"""Rounds of sticky min-sum, which find flows at or near the optimum.
 
 There is no common clock. A node takes its next round when most neighbours have reached its present
-one, and stops when all links within a few hops agree. Whatever it has then is a valid start for the
-pushes, so nothing here decides whether the optimum comes, only how soon.
+one, and stops when no link nearby has disagreed for a while. Whatever it has then is a valid start
+for the pushes, so nothing here decides whether the optimum comes, only how soon.
 
-Plain min-sum swings for ever between flows that tie, so each node makes its choices sticky:
-- The *pull* is a price on each unit by which a link's flow leaves an *anchor*: the node's last
-  choice on a link out, and the sender's on a link in. It grows with the rounds.
-- The *spring* is a price that grows with the distance from the last choice. It fades.
-- The *temper* is a random factor on both, so that no two neighbours pull equally hard.
-- The *grain* is the highest rate heard of, rounded down to a power of two: a typical step of flow.
-- A message reaches *spare* units beyond twice the node's choice, so that flow can grow.
+Most links are far from being used, or from being given up. A new message is said only if it
+differs from the last by a good share of that *margin*. Meanwhile the link *rests*: its statement
+names a later round, so that the neighbour does not wait.
+
+A node that *tracks* moving demand takes its rounds by a timer instead, until it is told to finish.
 
 Invariants:
 - Every message said is well formed and convex.
-- A node that has finished has said so on every link, and never negotiates again.
+- A node has said on every link whether it has finished.
+- No link's round is behind the node's own, so the slowest node can always go on.
 """
 
 import math
 import random
-import statistics
 
 from agent.protocol import tuning
-from agent.protocol.link import FINISHED, Link
+from agent.protocol.link import FINISHED, TRACKING, Link
 from agent.protocol.optimiser import sticky
 from agent.protocol.optimiser.ledger import Ledger
-from agent.protocol.optimiser.sticky import Side
-from agent.protocol.plc.costs import SCALE
-from agent.protocol.plc.message import Message, centre_of, convex, exponent_of, well_formed
+from agent.protocol.optimiser.stickiness import Stickiness
+from agent.protocol.plc.message import (
+    Message,
+    centre_of,
+    convex,
+    slope_above,
+    slope_below,
+    well_formed,
+)
 
 
 class Negotiation:
     def __init__(self, ledger: Ledger, rng: random.Random) -> None:
         self._ledger = ledger
-        # Neighbours that pull equally hard would swap sides on a tie for ever.
-        self._temper = rng.uniform(0.7, 1.3)
+        self._stickiness = Stickiness(ledger, rng)
         self._scale = 1
-        self._calm = 0
+        self._heat = 0
+        self._unrest = 0  # the last round in which a link nearby is known to have disagreed
+        self._chosen: dict[Link, int] = {}
+        self.plan: dict[Link, int] = {}  # choices that routes may follow; a new object on a change
         self.round = 0
+        self.tracking = False
+
+    @property
+    def finished(self) -> bool:
+        return self.round == FINISHED
 
     def opened(self, link: Link) -> None:
-        link.said.minsum.round = self.round
+        link.said.minsum.round = TRACKING if self.tracking else self.round
+
+    def track(self) -> None:
+        """Begin again, and go on until `finish`."""
+        self.round, self.tracking, self._chosen = 0, True, {}
+        for link in self._ledger.links:
+            said = link.said.minsum
+            said.round, said.calm, said.offer, said.bid = TRACKING, TRACKING, None, None
+
+    def update(self, *, complete: bool) -> None:
+        """Take a round if it is this node's turn. `complete`: no neighbour is still awaited."""
+        links = [link for link in self._ledger.links if link.heard.minsum.round != FINISHED]
+        scales = [link.heard.minsum.scale for link in links]
+        self._scale = max([self._scale, self._ledger.rate.bit_length(), *scales])
+        if self.tracking:
+            self._stickiness.hold(self._scale)
+            self._step()
+        elif not links:
+            if complete or self._ledger.links:
+                self.finish()
+        elif complete and self.due:
+            if self._has_converged(links):
+                self.finish()
+            else:
+                self._stickiness.cool(self.round, self._heat, self._scale)
+                self._step()
+
+    @property
+    def due(self) -> bool:
+        """Whether the neighbours are far enough for this node's next round."""
+        mine, lead = self.round, tuning.MAX_LEAD_ROUNDS
+        rounds = [r for k in self._ledger.links if (r := k.heard.minsum.round) != FINISHED]
+        # Nobody runs ahead of a neighbour that still waits for its own neighbours to start.
+        if mine == FINISHED or not rounds or min(rounds) < max(mine - lead, min(mine, 1)):
+            return False
+        awake = [theirs >= mine for theirs in rounds if theirs <= mine + lead]
+        return not awake or 2 * sum(awake) > len(awake)
+
+    def finish(self) -> None:
+        """The sending end's choice becomes the flow. The last messages stay up for a while."""
+        self.round, self.tracking = FINISHED, False
+        for link in self._ledger.links:
+            link.said.minsum.round = FINISHED
+            self._ledger.send(link, centre_of(link.said.minsum.offer) - link.flow_out)
 
     def conclude(self) -> bool:
         """Take the messages down if the neighbours have finished too: the inflow is then known."""
@@ -49,134 +103,111 @@ class Negotiation:
             return False
         for link in links:
             link.said.minsum.offer = link.said.minsum.bid = None
+        self.plan, self._chosen = {}, {}
         return True
 
     def check(self) -> None:
         for link in self._ledger.links:
             said = link.said.minsum
-            assert (said.round == FINISHED) == (self.round == FINISHED)
+            assert (said.round == FINISHED) == self.finished
+            assert said.round >= self.round or link.heard.minsum.round == FINISHED
             for message in filter(None, (said.offer, said.bid)):
                 assert well_formed(message) and convex(message)
 
-    def update(self, *, complete: bool) -> None:
-        """Take a round if it is this node's turn. `complete`: no neighbour is still awaited."""
-        links = [link for link in self._ledger.links if link.heard.minsum.round != FINISHED]
-        if not links:
-            if complete or self._ledger.links:
-                self._finish()
-            return
-        if not (complete and self.due):
-            return
-        calm = (
-            1 + min([link.heard.minsum.calm for link in links]) if all(map(_agrees, links)) else 0
-        )
-        self._calm = min(calm, tuning.CALM_HOPS)
-        scales = [link.heard.minsum.scale for link in links]
-        self._scale = max(self._scale, self._ledger.rate.bit_length(), *scales)
-        last = tuning.MIN_ROUNDS if self._calm == tuning.CALM_HOPS else tuning.MAX_ROUNDS
-        if self.round >= last + tuning.ROUNDS_PER_DOUBLING * (self._scale - 1):
-            self._finish()
+    def _has_converged(self, links: list[Link]) -> bool:
+        if all(map(_agrees, links)):
+            heard = max([link.heard.minsum.round - link.heard.minsum.calm for link in links])
+            self._unrest = max(self._unrest, min(heard, self.round))
         else:
-            self._step()
-
-    @property
-    def due(self) -> bool:
-        """Whether the neighbours are far enough for this node's next round."""
-        links = [link for link in self._ledger.links if link.heard.minsum.round != FINISHED]
-        if self.round == FINISHED or not links:
-            return False
-        # Nobody runs ahead of a neighbour that still waits for its own neighbours to start.
-        slowest = min([link.heard.minsum.round for link in links])
-        if slowest < max(self.round - tuning.MAX_LEAD_ROUNDS, min(self.round, 1)):
-            return False
-        reached = [
-            k.heard.minsum.round >= self.round for k in links if k.said.minsum.round <= self.round
-        ]
-        return not reached or 2 * sum(reached) > len(reached)  # of the links that do not rest
+            self._unrest = self.round
+            self._heat += 1
+        doublings = self._scale - 1
+        if self.round - self._unrest >= tuning.calm_rounds(self.round):
+            return self.round >= tuning.MIN_ROUNDS + tuning.MIN_ROUNDS_A_DOUBLING * doublings
+        return self.round >= tuning.MAX_ROUNDS + tuning.MAX_ROUNDS_A_DOUBLING * doublings
 
     def _step(self) -> None:
-        ledger, grain = self._ledger, 1 << (self._scale - 1)
-        unit = self._cost_unit(1)
-        pull, spring = unit * self._pull(), 0.0
-        if grain > 1:
-            stiffness = tuning.SPRING * tuning.SPRING_DECAY**self.round * self._temper
-            spring = stiffness * self._cost_unit(grain) * (grain - 1) / grain**2
-
-        def side(link: Link, heard: Message | None, said: Message | None, out: bool) -> Side:
-            cost, choice = link.cost if out else None, centre_of(said)
-            if link.heard.minsum.round == FINISHED:
-                return Side(
-                    heard, centre_of(heard), unit * grain * tuning.IMMOVABLE_PULL, choice, 0.0, cost
-                )
-            if out:
-                return Side(heard, choice, pull, choice, spring, cost)
-            # The receiving end leans towards what the sender has chosen, which agrees sooner.
-            return Side(heard, centre_of(heard), pull / 2, choice, spring, cost)
-
-        inward = [link for link in ledger.links if link.heard.minsum.offer]
-        outward = [] if ledger.sink else list(filter(_negotiable, ledger.links))
+        ledger, stickiness = self._ledger, self._stickiness
+        inward = list(filter(_supplies, ledger.links))
+        outward = [] if ledger.sink else list(filter(_demands, ledger.links))
         update = sticky.update(
-            [side(link, link.heard.minsum.offer, link.said.minsum.bid, False) for link in inward],
-            None
-            if ledger.sink
-            else [side(k, k.heard.minsum.bid, k.said.minsum.offer, True) for k in outward],
+            stickiness.inward(inward),
+            None if ledger.sink else stickiness.outward(outward),
             rate=ledger.rate,
             penalty=ledger.penalty,
-            spare=tuning.SPARE_GRAINS * grain,
-            resolution=unit * tuning.RESOLUTION,
+            spare=tuning.SPARE_GRAINS << (self._scale - 1),
+            resolution=stickiness.unit * tuning.RESOLUTION,
         )
         self.round += 1
         bids = dict(zip(inward, update.inward, strict=True))
         offers = dict(zip(outward, update.outward, strict=True))
         for link in ledger.links:
             self._tell(link, bids.get(link), offers.get(link))
+        self._replan({link: units for link in outward if (units := centre_of(offers[link]))})
+
+    def _replan(self, chosen: dict[Link, int]) -> None:
+        """Routes follow only choices that have lasted, since a new next hop may cost a raise."""
+        lasting = {link: units for link, units in chosen.items() if link in self._chosen}
+        self._chosen = chosen
+        if self.tracking:
+            ripe = self.round >= tuning.WARM_UP_ROUNDS
+        else:
+            ripe = self.round >= tuning.FIRST_PLAN_ROUND and not self.round % tuning.PLAN_ROUNDS
+        if ripe and lasting and lasting != self.plan:
+            self.plan = lasting
 
     def _tell(self, link: Link, bid: Message | None, offer: Message | None) -> None:
-        said, heard, holds_until = link.said.minsum, link.heard.minsum, self.round
-        if heard.round != FINISHED:
-            messages = (bid, offer, said.bid, said.offer, heard.bid, heard.offer)
-            if self.round > tuning.REST_AFTER_ROUNDS and not any(map(centre_of, messages)):
-                if said.round >= self.round:
-                    return
-                # Naming a later round keeps the neighbour from waiting while the link rests.
-                holds_until += -(self.round + 1) % tuning.REST_ROUNDS
-            said.round, said.calm, said.scale = holds_until, self._calm, self._scale
-        said.bid, said.offer = bid, offer
-
-    def _pull(self) -> float:
-        """In units of cost. The higher the rates, the more of the damping is left to the spring."""
-        growth: float = tuning.PULL_GROWTH ** (self.round / math.sqrt(self._scale))
-        return self._temper * min(tuning.FIRST_PULL * growth / self._scale, tuning.MAX_PULL)
-
-    def _cost_unit(self, grain: int) -> float:
-        """The size of a difference in cost that matters here, for a step of `grain` units."""
-        links, penalty = self._ledger.links, self._ledger.penalty
-        costs = [link.cost.lowest for link in links if link.cost.capacity] or [0]
-        typical = min(statistics.median_low(costs), 2 * min(costs))
-        bend = penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
-        unit = max(penalty.slope(0) if self._ledger.sink else typical, bend)
-        if unit > 2:
-            return unit / SCALE
-        # A node for which nothing costs anything borrows its neighbours' resolution.
-        offers = filter(None, (link.heard.minsum.offer for link in links))
-        return 2.0 ** max(map(exponent_of, offers), default=-20)
-
-    def _finish(self) -> None:
-        """The sending end's choice becomes the flow. The last messages stay up for a while."""
-        self.round = FINISHED
-        for link in self._ledger.links:
-            link.said.minsum.round = FINISHED
-            self._ledger.send(link, centre_of(link.said.minsum.offer))
+        said, heard = link.said.minsum, link.heard.minsum
+        if heard.round == FINISHED:
+            said.bid, said.offer = bid, offer
+            return
+        idle = not any(map(centre_of, (bid, offer, said.bid, said.offer, heard.bid, heard.offer)))
+        share = tuning.IDLE_MARGIN_SHARE if idle else tuning.BUSY_MARGIN_SHARE
+        noise = tuning.NOISE * self._stickiness.unit
+        untold = 0 if self.tracking else self._unrest - (said.round - said.calm)
+        news = (
+            said.scale != self._scale
+            or untold > (tuning.UNTOLD_UNREST_ROUNDS if idle else 0)
+            or _differs(offer, said.offer, heard.bid, share, noise)
+            or _differs(bid, said.bid, heard.offer, share, noise)
+        )
+        if not news and said.round >= self.round:
+            return
+        said.bid, said.offer, said.scale = bid, offer, self._scale
+        if not self.tracking:
+            rests = (idle or not news) and self.round > tuning.MAX_LEAD_ROUNDS
+            said.round = self.round + rests * tuning.REST_ROUNDS
+            said.calm = said.round - self._unrest
 
 
-def _negotiable(link: Link) -> bool:
-    return link.capacity > 0 and (
-        link.heard.minsum.round != FINISHED or link.heard.minsum.bid is not None
-    )
+def _supplies(link: Link) -> bool:
+    heard = link.heard.minsum
+    return heard.offer is not None or (heard.round == FINISHED and link.flow_in > 0)
+
+
+def _demands(link: Link) -> bool:
+    heard = link.heard.minsum
+    return link.capacity > 0 and (heard.round != FINISHED or bool(heard.bid or link.flow_out))
 
 
 def _agrees(link: Link) -> bool:
     said, heard = link.said.minsum, link.heard.minsum
-    return centre_of(said.offer) == centre_of(heard.bid) and centre_of(said.bid) == centre_of(
-        heard.offer
-    )
+    offered, bid = centre_of(said.offer), centre_of(said.bid)
+    return offered == centre_of(heard.bid) and bid == centre_of(heard.offer)
+
+
+def _differs(
+    new: Message | None, old: Message | None, heard: Message | None, share: float, noise: float
+) -> bool:
+    """Whether `new` is worth saying in place of `old`, beside the other end's message."""
+    if new == old:
+        return False
+    if not (new and old and heard and centre_of(new) == centre_of(old) == centre_of(heard)):
+        return True
+    for slope, sign in (slope_above, 1), (slope_below, -1):
+        now, before = sign * slope(new), sign * slope(old)
+        if now != before:
+            margin = min(now, before) + sign * slope(heard)
+            if math.inf in (now, before) or abs(now - before) > share * margin + noise:
+                return True
+    return False

@@ -69,15 +69,17 @@ class Pushes:
         self.deadline = math.inf
 
     @property
+    def locked(self) -> bool:
+        return bool(self._locks)
+
+    @property
     def idle(self) -> bool:
         return not (
             self._locks or self._inlet.lead or self._outlet.lead or self.deadline < math.inf
         )
 
     def update(self, now: float, rtt_s: float) -> None:
-        for hold in dict.fromkeys(self._locks.values()):
-            if (units := self._verdict_for(hold)) is not None:
-                self._release(hold, units, now, rtt_s)
+        self._take_verdicts(now, rtt_s)
         self._reprice(now, rtt_s)
         for probe, link, vertex in self._arrivals():
             units = self._carry(probe, link, vertex, vertex.arc)
@@ -90,6 +92,17 @@ class Pushes:
         for vertex in (self._inlet, self._outlet):
             self._follow_lead(vertex, now, rtt_s)
         self._prices.publish()
+
+    def stand_down(self, now: float, rtt_s: float) -> None:
+        """Complete the pushes that are under way, and refuse all others."""
+        self._take_verdicts(now, rtt_s)
+        for probe, link, vertex in self._arrivals():
+            self._answer(link, vertex, probe.serial, 0)
+
+    def _take_verdicts(self, now: float, rtt_s: float) -> None:
+        for hold in dict.fromkeys(self._locks.values()):
+            if (units := self._verdict_for(hold)) is not None:
+                self._release(hold, units, now, rtt_s)
 
     def _reprice(self, now: float, rtt_s: float) -> None:
         if self._outlet not in self._locks:  # a probe has been promised these flows

@@ -10,6 +10,7 @@ It covers flows from 0 to `centre + reach`. Slopes are whole multiples of `2 ** 
 It stays the flat tuple that the wire carries, since a node builds two for each link in each round.
 """
 
+import math
 from functools import lru_cache
 from itertools import accumulate
 from typing import TypeAlias
@@ -27,6 +28,31 @@ def centre_of(message: Message | None) -> int:
 
 def exponent_of(message: Message) -> int:
     return message[2]
+
+
+def slope_above(message: Message) -> float:
+    """The cost of one unit more than the centre: infinite if there is no room for it."""
+    centre, reach, exponent = message[:3]
+    if not reach:
+        return math.inf
+    return math.ldexp(sum(message[3 : 4 + _count(centre)]) if centre else message[3], exponent)
+
+
+def slope_below(message: Message) -> float:
+    """The cost of the last unit up to the centre."""
+    centre, _, exponent = message[:3]
+    return math.ldexp(sum(message[3 : 3 + _count(centre)]), exponent) if centre else -math.inf
+
+
+def fixed_at(units: int) -> Message:
+    """The message of an end that takes so many units for nothing, and no more."""
+    units = min(units, MAX_UNITS)
+    return (units, 0, 0, *[0] * _count(units))
+
+
+def _count(units: int) -> int:
+    widths, _ = blocks(units)
+    return len(widths)
 
 
 @lru_cache(maxsize=1024)

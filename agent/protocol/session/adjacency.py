@@ -3,6 +3,10 @@
 Each end times the other out by the *other's* hello interval, so how long a neighbour may go on
 routing through a node depends on that node's own interval alone.
 
+A silent neighbour is pinged. On a link known to lose much, the pings go in ever more copies, and an
+answer goes in as many as the ping shows to have been missed in a row. So a link that delivers one
+datagram in seven stays up, and a dead one is noticed as soon as any other.
+
 A neighbour that announces a restart is *away*: its kernel forwards, and its silence is no fault
 for the time that it named. A handshake from a second address comes from a *rival*. That is the
 neighbour itself, restarted elsewhere, unless the first address still answers.
@@ -23,7 +27,13 @@ from agent.protocol.session.local import Address, Local, host_of
 from agent.protocol.session.local import Datagram as Datagram
 from agent.protocol.session.quality import Delivery
 from agent.protocol.session.wire import NONCE_BYTES, BadDatagram, Kind, Packet
-from agent.protocol.tuning import CONTEST_PINGS, W_PATIENCE_HELLOS
+from agent.protocol.tuning import (
+    CONTEST_PINGS,
+    MAX_COPIES,
+    ORDINARY_MISSES,
+    PINGS_A_COPY,
+    W_PATIENCE_HELLOS,
+)
 
 COST_NEWS = mask_of("quality")
 _ROUTE_NEWS = mask_of("routes")
@@ -67,6 +77,7 @@ class Adjacency:
         self._patience_s = local.tuning.dead_s
         self._dead_at = now + self._patience_s
         self._ping_after = now
+        self._copies = 0  # of the answer to a ping
         self._moving_to: Address | None = None
         self._rival: _Rival | None = None
         self._rival_seen_at = -math.inf
@@ -137,6 +148,7 @@ class Adjacency:
         else:
             if kind != _DATA or channel.silent:
                 channel.ack_at = now
+                self._copies = min(channel.counter - packet.ack - ORDINARY_MISSES, MAX_COPIES)
             self.alive(channel, now)
         return changed
 
@@ -203,7 +215,9 @@ class Adjacency:
             return
         pinged = due and now >= self._ping_at(channel.link) and self._ping(channel, now)
         if not pinged and (news or hello or now >= min(channel.ack_at, channel.repeat_at)):
-            self._write(channel, _DATA, self.address, now)
+            for _ in range(max(self._copies, 1)):
+                self._write(channel, _DATA, self.address, now)
+        self._copies = 0
         self._schedule(channel)
 
     def fail(self, now: float) -> None:
@@ -315,7 +329,9 @@ class Adjacency:
             return False
         # The first datagram of a session needs no hurried reply: one is on its way anyhow.
         kind = _PING if now > self.heard_at or self._rival else _DATA
-        self._write(channel, kind, self.address, now)
+        pings = (now - self.heard_at - self.pace.suspect_s * channel.link.confirmed) / pause_s
+        for _ in range(min(1 + int(max(pings, 0) / PINGS_A_COPY), channel.tries, MAX_COPIES)):
+            self._write(channel, kind, self.address, now)
         if self.spare is not None and now > self.heard_at + self.pace.switch_s:
             self.move(self.spare, now)
         return True

@@ -72,6 +72,11 @@ class Channel:
     def silent(self) -> bool:
         return self.counter == 0
 
+    @property
+    def tries(self) -> int:
+        """How many datagrams the other end has lately sent for each that arrived."""
+        return round(min(self.highest + 1, REPLAY_WINDOW) / self._window.bit_count())
+
     def delivered(self, field: str) -> bool:
         """Whether the other end has confirmed the present value of a field."""
         self.stage()

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
-from agent.protocol.link import FIELDS, FINISHED, NO_ROUTE, Beacon, Label, Probe, Verdict
+from agent.protocol.link import FIELDS, FINISHED, NO_ROUTE, TRACKING, Beacon, Label, Probe, Verdict
 from agent.protocol.plc.costs import UNDELIVERED, UNLIMITED
 from agent.protocol.session import wire
 from agent.protocol.session.wire import BadDatagram, Hello, Intro, Kind, Packet
 
 _SPECIAL = {
     ("round", FINISHED): "finished",
+    ("round", TRACKING): "tracking",
     ("rank", NO_ROUTE): "none",
     ("presumed", NO_ROUTE): "none",
     ("limit", UNLIMITED): "none",

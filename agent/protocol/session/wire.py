@@ -22,6 +22,7 @@ from agent.protocol.link import (
     FIELDS,
     FINISHED,
     FIRST_FIELDS,
+    MAX_CHANGES,
     MAX_PRICE,
     MAX_TRAIL_TAGS,
     NO_ROUTE,
@@ -277,5 +278,7 @@ _BY_NAME: dict[str, Callable[[Any], Any]] = {
     "presumed": _integer(0, NO_ROUTE),
     "resuming": _integer(0, max(Resumption)),
     "beacon": _beacon,
+    "changes": _integer(0, MAX_CHANGES),
+    "veto": _count,
 }
 _CHECKS = tuple(_BY_NAME[name] for name in FIELDS)

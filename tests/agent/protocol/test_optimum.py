@@ -112,6 +112,7 @@ def test_min_sum_does_the_bulk_of_the_work():
     assert sim.counters().pushes < 15  # without it, each of the 30 units would need one
 
 
+@pytest.mark.system
 def test_a_network_of_several_basins_settles_without_wandering_prices():
     topology = generate.field(120, 3, sources=36, alpha=2, seed=1)
     sim = settled(topology)

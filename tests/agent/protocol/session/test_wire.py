@@ -213,7 +213,8 @@ def test_the_largest_state_fits_a_datagram():
     label = (price, MAX_HOPS, bytes(MAX_TRAIL_TAGS * TAG_BYTES))
     probe = Probe(count, count, price, True, price, price, UNLIMITED)
     values = dict(
-        **dict.fromkeys(["round", "calm", "scale", "quality", "fields"], 255),
+        **dict.fromkeys(["scale", "quality", "fields", "veto"], 255),
+        **dict.fromkeys(["round", "calm", "changes"], count),
         **dict.fromkeys(["sent", "taken", "rank"], NO_ROUTE),
         **dict.fromkeys(["raises", "accepted"], count),
         **dict.fromkeys(["closed", "released", "duplicate"], True),
