@@ -1,4 +1,8 @@
-"""Flags, environment and TOML file, in that order of precedence, to a Config for each node."""
+"""Flags, environment and TOML file, in that order of precedence, to a Config for each node.
+
+pydantic-settings has no values for each node of a process, and would add 1 MiB to the 37 that an
+agent's imports take.
+"""
 
 import argparse
 import socket

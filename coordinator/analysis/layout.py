@@ -1,4 +1,8 @@
-"""Where to draw each node, for the plots and the dashboard alike."""
+"""Where to draw each node, for the plots and the dashboard alike.
+
+networkx's layouts do not serve: spring and Kamada-Kawai need SciPy at 500 nodes, and ForceAtlas2
+holds every pair of nodes in memory, which at 50,000 is 40 GB.
+"""
 
 import math
 from collections import defaultdict
