@@ -55,6 +55,7 @@ def chaos(seed: int, max_nodes: int, log: Log) -> None:
 class _Schedule:
     def __init__(self, seed: int, max_nodes: int, log: Log) -> None:
         self._rng = rng = random.Random(f"chaos {seed}")
+        self._surges = random.Random(f"surges {seed}")
         self._topology = instance(seed, max_nodes)
         options = Options(
             loss=rng.choice([0, 0, 0.05, 0.3]),
@@ -77,6 +78,8 @@ class _Schedule:
         for _ in range(rng.randint(1, 12)):
             # Short gaps land in mid-negotiation; long ones near the moment a failure is noticed.
             sim.advance(rng.choice([0.002, 0.05, 0.5, 4]) * rng.random())
+            if self._surges.random() < 0.05:
+                self._surge()
             fault = rng.choice([self._node_fault, self._link_fault, self._repair, self._edit])
             if what := fault():
                 self._log(f"{sim.now:8.4f} s  {what}")
@@ -86,6 +89,17 @@ class _Schedule:
         if not sim.nodes:
             sim.start_all()
         self._referee.expect_optimum(self._topology)
+
+    def _surge(self) -> None:
+        """Change rates so fast that the nodes take up min-sum again, for the next faults to hit."""
+        rng, sim = self._surges, self._sim
+        self._log(f"{sim.now:8.4f} s  a surge of demand")
+        sources = [node for node in self._topology.nodes if not node.sink]
+        for node in rng.choices(sources, k=16) if sources else ():
+            change = Change(node=node.id, rate=rng.randint(0, 2 * max(node.rate, 3)))
+            self._topology = apply(self._topology, change)
+            sim.change(self._topology)
+            sim.advance(0.02 * rng.random())
 
     def _node_fault(self) -> str | None:
         sim = self._sim
