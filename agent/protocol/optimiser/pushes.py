@@ -235,6 +235,8 @@ class Pushes:
 
     def _answer(self, link: Link, vertex: Vertex, serial: int, units: int) -> None:
         """The verdict and the flow it changes reach the neighbour in one datagram."""
+        if not link.up:  # its flow has left the ledger with it
+            return
         if vertex is self._inlet:
             link.said.pushes.verdict_ahead = Verdict(serial, units)
             self._ledger.take(link, units)
