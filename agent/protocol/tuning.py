@@ -20,11 +20,11 @@ MAX_COPIES = 24  # of a ping or its answer: a burst that any queue can hold
 MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
 
 # Min-sum's pull, in units of local cost. A stronger one agrees sooner, on a worse flow.
-FIRST_PULL = 0.06
-PULL_GROWTH = 1.021  # a round
-HEAT_GROWTH = 1.022  # a round of disagreement: ties need a strong pull, and other nodes do not
-MAX_PULL = 1.25
-TEMPER = 0.3  # neighbours that pull equally hard would swap sides on a tie for ever
+FIRST_PULL = 0.025
+PULL_GROWTH = 1.01  # a round
+HEAT_GROWTH = 1.08  # a round of disagreement: ties need a strong pull, and other nodes do not
+MAX_PULL = 2.0
+TEMPER = 0.6  # neighbours that pull equally hard would swap sides on a tie for ever
 IMMOVABLE_PULL = 1e4  # on a link whose other end has finished
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
 SPRING = 1.0
@@ -34,7 +34,7 @@ TOLL_IN = 1.3
 TOLL_OUT = 0.55
 MAX_TOLL = 1.7  # in units of local cost
 CLIMB_SMOOTHING = 0.25  # so that one jump of a price is not taken for a climb
-SPARE_GRAINS = 3  # that a message offers beyond its flow: more make it longer, and are rarely used
+SPARE_GRAINS = 2  # that a message offers beyond its flow: more make it longer, and are rarely used
 RESOLUTION = 1 / 64  # of slopes, in units of local cost: most then take one byte
 
 MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
@@ -47,7 +47,7 @@ IDLE_MARGIN_SHARE = 0.35
 BUSY_MARGIN_SHARE = 0.05  # errors on links in use add up along a path
 NOISE = 0.02  # in units of local cost: just over the resolution
 REST_ROUNDS = 16  # also how far a quiet node may get ahead
-UNTOLD_UNREST_ROUNDS = 7  # on an idle link: a neighbour must not finish while it is still needed
+UNTOLD_UNREST_SHARE = 0.45  # of that calm, on an idle link: a neighbour must not finish too soon
 FIRST_PLAN_ROUND = 8  # earlier choices look only a few hops ahead
 PLAN_ROUNDS = 4  # between changes of routes, each of which a kernel must carry out
 
@@ -92,9 +92,9 @@ ETX_WINDOW = 128
 ETX_HYSTERESIS = 0.15
 
 
-def calm_rounds(rounds: int) -> float:
-    """How long agreement must last. Where it took long to reach, unrest travels far."""
-    return 7 + 0.035 * rounds
+def calm_rounds(unrest: int) -> float:
+    """How long agreement must last. Where it took long to reach, flows move far and wide."""
+    return 6 + min(0.4 * unrest, 20)
 
 
 def switch_wait_rtts(hops: int) -> float:

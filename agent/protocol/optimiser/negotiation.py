@@ -122,7 +122,7 @@ class Negotiation:
             self._unrest = self.round
             self._heat += 1
         doublings = self._scale - 1
-        if self.round - self._unrest >= tuning.calm_rounds(self.round):
+        if self.round - self._unrest >= tuning.calm_rounds(self._unrest):
             return self.round >= tuning.MIN_ROUNDS + tuning.MIN_ROUNDS_A_DOUBLING * doublings
         return self.round >= tuning.MAX_ROUNDS + tuning.MAX_ROUNDS_A_DOUBLING * doublings
 
@@ -167,7 +167,8 @@ class Negotiation:
         untold = 0 if self.tracking else self._unrest - (said.round - said.calm)
         news = (
             said.scale != self._scale
-            or untold > (tuning.UNTOLD_UNREST_ROUNDS if idle else 0)
+            or untold
+            > (tuning.UNTOLD_UNREST_SHARE * tuning.calm_rounds(self._unrest) if idle else 0)
             or _differs(offer, said.offer, heard.bid, share, noise)
             or _differs(bid, said.bid, heard.offer, share, noise)
         )

@@ -52,7 +52,9 @@ class Stickiness:
     def cool(self, rounds: int, heat: int, scale: int) -> None:
         """Set the terms for a round of a search that is to end. `scale`: the grain's bit length."""
         growth: float = tuning.PULL_GROWTH**rounds * tuning.HEAT_GROWTH**heat
-        pull = min(tuning.FIRST_PULL * growth ** (1 / math.sqrt(scale)) / scale, tuning.MAX_PULL)
+        # The higher the rates, the more of the damping is left to the spring.
+        weaker = 1 / math.sqrt(scale)
+        pull = min(tuning.FIRST_PULL * weaker**1.5 * growth**weaker, tuning.MAX_PULL)
         self._set(pull, tuning.SPRING * tuning.SPRING_DECAY**rounds, scale)
 
     def hold(self, scale: int) -> None:
