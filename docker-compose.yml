@@ -26,6 +26,7 @@ x-agent: &agent
     FAIRHOP_KEY_FILE: /etc/fairhop/key
     FAIRHOP_HELLO: ${FAIRHOP_HELLO:-1}
   volumes: ["key:/etc/fairhop:ro"]
+  healthcheck: {interval: 1m}  # each check starts a process, which would slow the start
 
 volumes:
   key:

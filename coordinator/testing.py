@@ -67,6 +67,7 @@ class Network:
         seed: int = 0,
         processes: int | None = None,
         measure_etx: bool = False,
+        discover: bool = False,
         loss_from_quality: bool = False,
     ) -> None:
         source = topology if isinstance(topology, Mapping) else Path(topology)
@@ -83,6 +84,7 @@ class Network:
             seed,
             processes=processes,
             measure_etx=measure_etx,
+            discover=discover,
         )
         options.check()
         self._testbed = choice.make(testbed, loaded.topology, options)

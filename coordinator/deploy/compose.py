@@ -71,6 +71,7 @@ x-agent: &agent
     FAIRHOP_KEY_FILE: /etc/fairhop/key
     FAIRHOP_HELLO: ${{FAIRHOP_HELLO:-1}}{router}
   volumes: ["key:/etc/fairhop:ro"]
+  healthcheck: {{interval: 1m}}  # each check starts a process, which would slow the start
 {network}
 volumes:
   key:

@@ -26,6 +26,7 @@ SYSCTLS = {
     "net.ipv4.conf.eth0.rp_filter": 0,
     "net.ipv4.conf.all.send_redirects": 0,
     "net.ipv4.conf.eth0.send_redirects": 0,
+    "net.ipv4.conf.eth0.accept_local": 1,
     "net.ipv4.conf.all.arp_ignore": 1,  # addresses on the loopback are reached by routes alone
     "net.ipv4.fib_multipath_hash_policy": 3,
     "net.ipv4.fib_multipath_hash_fields": 0x37,

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -29,6 +29,7 @@ class Options:
     http: str | None = None  # HOST:PORT of the dashboard and API, if they are wanted
     log_level: str = "warning"  # of the agents, whose logs go to standard error
     measure_etx: bool = False
+    discover: bool = False  # agents find their neighbours by multicast
 
     def check(self) -> None:
         within("--hello", self.hello_s, 0.01, 3600)
@@ -90,7 +91,7 @@ class Testbed(ABC):
     def can_pause(self) -> bool:
         return True
 
-    def shortfalls(self, conditions: Iterable[Conditions]) -> list[str]:
+    def shortfalls(self, conditions: Sequence[Conditions]) -> list[str]:
         """Sentences on what this testbed will not do as these links ask."""
         return []
 

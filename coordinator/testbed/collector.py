@@ -11,8 +11,6 @@ from pathlib import Path
 
 import msgpack
 
-from agent.common.address import Endpoint, parse_destinations
-from coordinator.server.registry import Registry
 from coordinator.testbed.capture.writer import Capture
 from coordinator.testbed.timeline.recorder import NodeState, Recorder
 
@@ -22,14 +20,17 @@ HOLD_S = 1.0  # for an agent that lost the CPU between reading the clock and wri
 
 class Collector:
     def __init__(
-        self, spool: Path, registry: Registry, recorder: Recorder | None, capture: Capture | None
+        self,
+        spool: Path,
+        node_at: Callable[[int], str | None],
+        recorder: Recorder | None,
+        capture: Capture | None,
     ) -> None:
-        self._registry, self._recorder, self._capture = registry, recorder, capture
+        self._node_at, self._recorder, self._capture = node_at, recorder, capture
         self._spool = spool.open("rb")
         self._records = msgpack.Unpacker()
         self._due: list[tuple[float, int, Callable[[float], None]]] = []
         self._order = count()
-        self._names: dict[Endpoint, str] = {}
         self._epoch: float | None = None
         self._reader: asyncio.Task[None] | None = None
 
@@ -44,9 +45,6 @@ class Collector:
     def flush(self, until: float = math.inf) -> None:
         if self._epoch is None:
             return
-        if self._capture:
-            for name, address in self._registry.addresses.items():
-                self._names |= dict.fromkeys(parse_destinations(address), name)
         while data := self._spool.read(1 << 20):
             self._records.feed(data)
             for when, kind, *fields in self._records:
@@ -72,5 +70,5 @@ class Collector:
                 self._recorder.node(t, name, NodeState(phase, routes, states))
             case "sent", [int(datagrams), int(size)] if self._recorder:
                 self._recorder.sent(t, datagrams, size)
-            case "datagram", [str(name), str(host), int(port), bytes(data)] if self._capture:
-                self._capture.datagram(t, name, self._names.get(Endpoint(host, port)), data)
+            case "datagram", [str(name), int(jack), bytes(data)] if self._capture:
+                self._capture.datagram(t, name, self._node_at(jack), data)

@@ -104,7 +104,7 @@ class Console:
         testbed, registry = self._testbed, self._testbed.coordinator.registry
         situation = version = yardstick = None
         while True:
-            began = time.monotonic()
+            began = time.process_time()
             if yardstick is None or situation != (registry.revision, testbed.faults):
                 situation, version = (registry.revision, testbed.faults), None
                 yardstick = Yardstick(without(registry.topology, testbed.faults))
@@ -114,7 +114,7 @@ class Console:
                 gap = await asyncio.to_thread(yardstick.gap, routes)
                 routed = yardstick.reach(routes).routed
                 self._samples.append(_Sample(now, gap if gap < math.inf else None, routed))
-            await asyncio.sleep(max(SAMPLE_S, REST * (time.monotonic() - began)))
+            await asyncio.sleep(max(SAMPLE_S, REST * (time.process_time() - began)))
 
 
 def _refusal(status: int, reason: str) -> web.Response:

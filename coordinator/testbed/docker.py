@@ -20,14 +20,14 @@ from coordinator.deploy import image, tools, wiring
 from coordinator.deploy.compose import service_name
 from coordinator.testbed import docker_links
 from coordinator.testbed.base import Options
+from coordinator.testbed.impairment import jack_of
 from coordinator.testbed.janitor import Janitor
 from coordinator.testbed.medium import conditions_of
 from coordinator.testbed.netns import namespace
 from coordinator.testbed.real import RealTestbed
 from coordinator.testbed.traffic import relay_settings
-from coordinator.topology.model import Topology
+from coordinator.topology.model import Conditions, Topology
 
-FIRST_PORT = 10_000
 CHECK_S = 2.0
 
 # If this process was killed, the engine may still be making a container. Hence the second look.
@@ -44,7 +44,7 @@ echo "fairhop: could not remove all containers and networks with the label $1" >
 
 
 class DockerTestbed(RealTestbed):
-    kernel_spoils = True
+    own_hosts = True
 
     def __init__(self, topology: Topology, options: Options) -> None:
         wiring.check_size(topology, "the docker testbed")
@@ -53,7 +53,7 @@ class DockerTestbed(RealTestbed):
         super().__init__(topology, options)
         self.name = f"fairhop-{secrets.token_hex(4)}"  # of the network, and on all that is made
         self._label = f"fairhop.testbed={self.name}"
-        self._settings = relay_settings(topology) if options.forwarding == "udp" else {}
+        self._relaying = relay_settings(topology) if options.forwarding == "udp" else {}
         self._mesh = options.forwarding == "kernel"
         self._scripts: dict[str, str] = {}  # as last run, for each node that has a container
         self._pids: dict[str, str] = {}
@@ -66,6 +66,12 @@ class DockerTestbed(RealTestbed):
     def inside(self, node: str) -> AbstractContextManager[None]:
         return namespace.entered(f"/proc/{self._pids[node]}/ns/net")
 
+    def shortfalls(self, conditions: Sequence[Conditions]) -> list[str]:
+        notes = super().shortfalls(conditions)
+        if self.options.discover and any(given.delay or given.jitter for given in conditions):
+            notes.append("containers hear a multicast hello at once, whatever their link's delay")
+        return notes
+
     async def _prepare(self) -> socket.socket:
         say = partial(print, file=sys.stderr)
         self._image = await image.build(say, tag="fairhop:testbed")
@@ -76,6 +82,8 @@ class DockerTestbed(RealTestbed):
             (self.shared / name).chmod(0o666)
         self._janitor = Janitor(_REMOVE, self._label)
         self._wiring = wiring.Wiring(self.topology, await self._make_network())
+        for node, station in self._wiring.stations.items():
+            self.switchboard.plug(node, jack_of((station.address, 0), own_hosts=True))
         gateway, self.service_address = self._wiring.gateway, self._wiring.service_address
         try:
             return socket.create_server((gateway, 0))
@@ -108,18 +116,9 @@ class DockerTestbed(RealTestbed):
                 self._pids[node] = await self._docker("inspect", node, "--format={{.State.Pid}}")
 
     def _arguments(self, node: str) -> list[str]:
-        options, station = self.options, self._wiring.stations[node]
-        port = FIRST_PORT + 2 * station.number  # the switchboard knows a node by its port
-        config = self._settings | {
-            "id": node,
-            "coordinator": self.coordinator.address,
-            "key_file": "/etc/fairhop/key",
-            "bind": f"0.0.0.0:{port}",
-            "data_port": port + 1,
-            "hello": options.hello_s,
-            "measure_etx": options.measure_etx,
-            "log_level": options.log_level,
-        }
+        station = self._wiring.stations[node]
+        config = self._settings(node) | self._relaying | {"key_file": "/etc/fairhop/key"}
+        config |= {"discover": ["eth0"]} if self.options.discover else {"bind": "0.0.0.0"}
         if self._mesh:
             config |= {"forwarding": "kernel", "prefix": [self.service_address]}
             config |= {"own_address": [station.own_address]}
@@ -129,7 +128,6 @@ class DockerTestbed(RealTestbed):
             f"--label={self._label}",
             f"--network={self.name}",
             f"--ip={station.address}",
-            f"--mac-address={station.mac}",
             f"--volume={self.key_file}:/etc/fairhop/key:ro,z",
             f"--volume={self.shared}:{self.shared}:z",
             "--init",
@@ -139,7 +137,7 @@ class DockerTestbed(RealTestbed):
             "--cap-add=NET_ADMIN",  # only root gets it, which the agent is only as a router
             *(self._router(station) if self._mesh else ()),
             self._image,
-            *("python", "-m", "coordinator.testbed.docker_agent"),
+            *("python", "-m", "coordinator.testbed.docker_agent", docker_links.READY),
             *map(json.dumps, (config, self._impairment(), self._probing())),
         ]
 
@@ -178,7 +176,7 @@ class DockerTestbed(RealTestbed):
             if node not in self.faults.dead and script != self._scripts[node]:
                 shell = ["exec", "--interactive", "--user=0", self.container(node), "sh"]
                 doing = f"set up the links of {show(node)}"
-                await tools.run("docker", *shell, stdin=script or docker_links.CLEAR, doing=doing)
+                await tools.run("docker", *shell, stdin=script, doing=doing)
                 self._scripts[node] = script
 
     async def _check(self) -> None:

@@ -1,12 +1,15 @@
 """What a container of the docker testbed runs: an agent, on links as bad as the options ask for.
 
-Its arguments are the agent's configuration, the impairment and the probing, each as JSON.
+Its arguments are a file that appears once its links are set up, and then the agent's configuration,
+the impairment and the probing, each as JSON.
 """
 
 import asyncio
 import json
 import signal
 import sys
+import time
+from pathlib import Path
 from typing import Any
 
 from agent.common import logs, loop
@@ -32,5 +35,7 @@ async def _serve(config: Config, impairment: Impairment, probing: dict[str, Any]
 
 
 if __name__ == "__main__":
-    config, impairment, probing = map(json.loads, sys.argv[1:])
+    config, impairment, probing = map(json.loads, sys.argv[2:])
+    while not Path(sys.argv[1]).exists():
+        time.sleep(0.01)
     sys.exit(loop.run(_serve(Config(**config), Impairment(**impairment), probing)))

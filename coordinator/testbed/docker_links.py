@@ -10,11 +10,12 @@ from coordinator.testbed.medium import by_chance, tbf
 from coordinator.topology.flows import Hop
 from coordinator.topology.model import Conditions
 
+READY = "/dev/shm/wired"  # the agent waits for this file, which a restart removes
+
 
 def script(
     wiring: Wiring, node: str, conditions: Mapping[Hop, Conditions], blocked: Set[Hop], mesh: bool
 ) -> str:
-    """Empty if the container needs nothing."""
     stations = wiring.stations
     drops = [only_neighbours(", ".join(wiring.heard(node)), wiring.gateway)] if mesh else []
     limits = {}
@@ -26,10 +27,12 @@ def script(
             drops.append(f"ether saddr {stations[other].mac} {by_chance(loss)} drop")
         if bandwidth := conditions.get((node, other), Conditions()).bandwidth:
             limits[stations[other].mac] = bandwidth
-    if not (drops or limits):
-        return ""
+    # Not `docker run --mac-address`, which a new client refuses to pass to an old engine.
+    mac = f"[ -e {READY} ] || ip link set eth0 address {stations[node].mac}"
     addresses = [f"ip address replace {a} dev lo" for a in wiring.loopback(node)] if mesh else []
-    return "\n".join(["set -e", *addresses, *_filters(drops), *_queues(limits)])
+    return "\n".join(
+        ["set -e", mac, *addresses, *_filters(drops), *_queues(limits), f"touch {READY}"]
+    )
 
 
 def _filters(drops: list[str]) -> Iterator[str]:
@@ -50,6 +53,3 @@ def _queues(limits: Mapping[str, float]) -> Iterator[str]:
         yield f"tc class add dev eth0 parent 1: classid {name} htb rate 100gbit quantum 1514"
         yield f"tc qdisc add dev eth0 parent {name} {tbf(bandwidth)}"
         yield f"tc filter add dev eth0 parent 1: prio 1 u32 match ether dst {mac} flowid {name}"
-
-
-CLEAR = "\n".join([*_filters([]), *_queues({})])

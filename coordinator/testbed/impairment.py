@@ -7,7 +7,7 @@ import mmap
 import random
 import socket
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from ipaddress import ip_address
@@ -29,9 +29,9 @@ _EDITION, _COUNT, _CUTS = JACKS, JACKS + 1, JACKS + 2
 class Switchboard:
     """The state of the links, in a file that the testbed and its agents all map into memory.
 
-    A node is plugged into a *jack*, which is its port, or its number where it has a host of its
-    own. The file holds 64-bit words: for each jack the hash of the node there, the edition of the
-    links' conditions (which lie beside it as JSON), the number of cuts, and the cuts.
+    A node is plugged into a *jack*, which is its port or, on a host of its own, the end of its
+    address. The file holds 64-bit words: for each jack the hash of the node there, the edition of
+    the links' conditions (which lie beside it as JSON), the number of cuts, and the cuts.
     """
 
     def __init__(self, path: Path) -> None:
@@ -77,6 +77,11 @@ class Switchboard:
     def plug(self, node: str, jack: int) -> None:
         self._words[jack] = _hash(node)
 
+    def namer(self, nodes: Iterable[str]) -> Callable[[int], str | None]:
+        """A function that says which of these nodes is at a jack."""
+        names = {_hash(node): node for node in nodes}
+        return lambda jack: names.get(self._words[jack])
+
     def at(self, jack: int) -> int:
         return self._words[jack]
 
@@ -99,16 +104,16 @@ class Impairment:
     jitter_ms: float = 0.0  # each datagram is late by up to this much more, uniformly
     seed: int = 0
     switchboard: Path | str | None = None
-    numbered: bool = False  # addresses are those of netns/mesh.py, which hold the node's number
+    own_hosts: bool = False  # each node has an address of its own, and the testbed plugs it in
 
     def wrap(self, send: Send, node: str, port: int) -> Send:
         """`send` as it would be on such links, for the node at this port."""
         rng = random.Random(f"{self.seed} {node}")
         if self.switchboard:
             board = Switchboard(Path(self.switchboard))
-            if not self.numbered:
+            if not self.own_hosts:
                 board.plug(node, port)
-            send = _Links(send, board, node, rng, self.numbered).send
+            send = _Links(send, board, node, rng, self.own_hosts).send
         if self.loss or self.duplicate or self.delay_ms or self.jitter_ms:
             send = partial(self._spoil, send, rng)
         return send
@@ -124,10 +129,10 @@ class _Links:
     """The links out of one node, as the switchboard has them."""
 
     def __init__(
-        self, send: Send, board: Switchboard, node: str, rng: random.Random, numbered: bool
+        self, send: Send, board: Switchboard, node: str, rng: random.Random, own_hosts: bool
     ) -> None:
         self._send, self._board, self._node = send, board, node
-        self._chance, self._numbered = rng.random, numbered
+        self._chance, self._own_hosts = rng.random, own_hosts
         self._me = _hash(node)
         self._edition = 0
         self._media: dict[int, Medium] = {}
@@ -137,9 +142,9 @@ class _Links:
         if board.edition != self._edition:
             self._edition = board.edition
             self._media = Medium.renew(self._media, board.conditions(self._node))
-        if self._numbered and not self._media:
+        if self._own_hosts and not self._media:
             return self._send(data, to)
-        receiver = board.at(_number(to) if self._numbered else to[1])
+        receiver = board.at(jack_of(to, self._own_hosts))
         if board.passes(self._me, receiver):
             medium = self._media.get(receiver)
             late_s = medium.carry(len(data), time.monotonic(), self._chance) if medium else 0.0
@@ -155,11 +160,15 @@ def _after(late_s: float, send: Send, data: bytes, to: Sockaddr) -> None:
         send(data, to)
 
 
-def _number(to: Sockaddr) -> int:
-    peer = Peer.of(to)
-    if peer.scope:
-        return int(socket.if_indextoname(peer.scope).removeprefix("to"))
-    return int(ip_address(peer.host)) % JACKS
+def jack_of(address: Sockaddr, own_hosts: bool) -> int:
+    """0, where no node is, for a group that several may hear."""
+    if not own_hosts:
+        return address[1]
+    peer = Peer.of(address)
+    if peer.scope and (name := socket.if_indextoname(peer.scope)).startswith("to"):
+        return int(name.removeprefix("to"))  # a veth of netns/mesh.py, which leads to one node
+    host = ip_address(peer.host)
+    return 0 if host.is_multicast else int(host) % JACKS
 
 
 def _direction(sender: int, receiver: int) -> int:

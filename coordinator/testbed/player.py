@@ -44,13 +44,15 @@ class Player:
         """The network after the last step, or at the first wait that timed out."""
         self.stages = [Stage(None, "overtaken")]
         self.begin("Settling")
+        noted_s = LATE_S / 2
         for number, step in enumerate(steps, 1):
             if step.at is None:
                 if not (now := await self._settle()).settled:
                     return now
             else:
                 await self._reach(step.at)
-                if (late_s := self.testbed.now - step.at) > LATE_S:
+                if (late_s := self.testbed.now - step.at) > 2 * noted_s:
+                    noted_s = late_s  # those behind it are late too, and need no note each
                     self.note(f"step {number} ({step}) is played {late_s:.2f} s after its time")
             if not await play(step, self.testbed):
                 self.note(f"step {number} ({step}) changes nothing")

@@ -12,8 +12,9 @@ from typing import Any
 
 import msgpack
 
-from agent.common.address import Peer, Sockaddr
+from agent.common.address import Sockaddr
 from agent.runtime.shell import Agent
+from coordinator.testbed.impairment import jack_of
 
 TALLY_S = 0.01  # control traffic is noted this much later, so that a burst takes one record
 
@@ -23,6 +24,7 @@ class Probing:
     spool: str
     timeline: bool
     capture: bool
+    own_hosts: bool
 
 
 class Probe:
@@ -46,7 +48,9 @@ class Probe:
 
     def _sending(self, data: bytes, to: Sockaddr) -> None:
         if self._probing.capture:
-            self._note("datagram", self._agent.config.id, Peer.of(to).host, to[1], data)
+            self._note(
+                "datagram", self._agent.config.id, jack_of(to, self._probing.own_hosts), data
+            )
         if self._probing.timeline:
             if not self._sizes:
                 asyncio.get_running_loop().call_later(TALLY_S, self._tally)

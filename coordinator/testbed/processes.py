@@ -10,7 +10,7 @@ from functools import cached_property
 from importlib import import_module
 from typing import Any
 
-from agent.common.errors import FairhopError
+from agent.common.errors import FairhopError, InputError
 from agent.common.validation import show
 from coordinator.testbed.base import Options
 from coordinator.testbed.nursery import Nursery, Worker
@@ -28,6 +28,8 @@ class Placement:
 
 class ProcessTestbed(RealTestbed):
     def __init__(self, topology: Topology, options: Options) -> None:
+        if options.discover and not self.own_hosts:
+            raise InputError("--discover needs interfaces: use --testbed sim, netns or docker")
         super().__init__(topology, options)
         self._nursery: Nursery | None = None
         self._workers: dict[str, Worker] = {}  # of the live nodes
@@ -82,15 +84,8 @@ class ProcessTestbed(RealTestbed):
         return min(nodes, self.options.processes or unless_told)
 
     def _config(self, node: str) -> dict[str, Any]:
-        return self._relaying | {
-            "id": node,
-            "coordinator": self.coordinator.address,
-            "bind": "127.0.0.1:0",
-            "key_file": self.key_file,
-            "hello": self.options.hello_s,
-            "measure_etx": self.options.measure_etx,
-            "log_level": self.options.log_level,
-        }
+        place = {"bind": "127.0.0.1:0", "key_file": self.key_file}
+        return self._settings(node) | self._relaying | place
 
     @cached_property
     def _relaying(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import socket
 import tempfile
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import AbstractContextManager, AsyncExitStack, nullcontext, suppress
 from dataclasses import asdict
 from functools import partial
@@ -44,7 +44,7 @@ class RealTestbed(Testbed):
     coordinator: Coordinator
     switchboard: Switchboard
     service_address: str  # under kernel forwarding, every sink has it
-    kernel_spoils = False  # whether the kernel makes the links' loss and limits their bandwidth
+    own_hosts = False  # if each node has one, the kernel makes the links' loss and bandwidth
 
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
@@ -72,9 +72,9 @@ class RealTestbed(Testbed):
     def current(self) -> Topology:
         return self.coordinator.registry.topology
 
-    def shortfalls(self, conditions: Iterable[Conditions]) -> list[str]:
+    def shortfalls(self, conditions: Sequence[Conditions]) -> list[str]:
         asked = {key for given in conditions for key in given.model_dump(exclude_defaults=True)}
-        asked -= {"loss", "bandwidth"} if self.kernel_spoils else set()
+        asked -= {"loss", "bandwidth"} if self.own_hosts else set()
         if not (asked and self.options.forwarding):
             return []
         return [
@@ -116,14 +116,30 @@ class RealTestbed(Testbed):
         """The fields of the agents' `Impairment`."""
         names = ("loss", "duplicate", "delay_ms", "jitter_ms", "seed")
         given = {name: getattr(self.options, name) for name in names}
-        return given | {"switchboard": str(self.shared / "switchboard")}
+        return given | {
+            "switchboard": str(self.shared / "switchboard"),
+            "own_hosts": self.own_hosts,
+        }
+
+    def _settings(self, node: str) -> dict[str, Any]:
+        """The fields of an agent's `Config` that do not depend on where it runs."""
+        options = self.options
+        return {
+            "id": node,
+            "coordinator": self.coordinator.address,
+            "hello": options.hello_s,
+            "measure_etx": options.measure_etx,
+            "log_level": options.log_level,
+        }
 
     def _probing(self) -> dict[str, Any] | None:
-        probing = Probing(str(self.shared / "spool"), bool(self.recorder), bool(self.capture))
+        probing = Probing(
+            str(self.shared / "spool"), bool(self.recorder), bool(self.capture), self.own_hosts
+        )
         return asdict(probing) if self._collector else None
 
     def _publish(self) -> None:
-        in_agents = delays_only if self.kernel_spoils else conditions_of
+        in_agents = delays_only if self.own_hosts else conditions_of
         if (conditions := in_agents(self.topology)) or self.switchboard.edition:
             self.switchboard.publish(conditions)
 
@@ -158,8 +174,8 @@ class RealTestbed(Testbed):
         self.coordinator.extend = self.extend
         await self.coordinator.open()
         if self.recorder or self.capture:
-            spool, registry = self.shared / "spool", self.coordinator.registry
-            self._collector = Collector(spool, registry, self.recorder, self.capture)
+            node_at = self.switchboard.namer(node.id for node in self.topology.nodes)
+            self._collector = Collector(self.shared / "spool", node_at, self.recorder, self.capture)
             self._undo.callback(self._collector.close)
         await self._launch([node.id for node in self.topology.nodes])
         await self._gathered()
@@ -269,9 +285,9 @@ class RealTestbed(Testbed):
 
     async def _gathered(self) -> None:
         """Wait until every agent has joined, which starts the clock."""
-        registry, deadline = self.coordinator.registry, time.monotonic() + GATHER_S
+        registry, began = self.coordinator.registry, time.monotonic()
         while missing := registry.tables.keys() - registry.addresses.keys():
-            if time.monotonic() > deadline:
+            if time.monotonic() > max(began, registry.joined_at) + GATHER_S:
                 raise FairhopError(f"node {show(min(missing))} has not started in {GATHER_S:g} s")
             await self._news(registry.version)
         self._epoch = registry.joined_at

@@ -122,7 +122,7 @@ def vet(steps: Sequence[Step], testbed: Testbed) -> list[str]:
             raise InputError(f"step {number}: {_shared(step.pause)}; raise --processes")
     asked = [link.emulate for link in testbed.topology.links]
     asked += [step.set.emulate for step in steps if step.set]
-    return testbed.shortfalls(filter(None, asked))
+    return testbed.shortfalls([given for given in asked if given])
 
 
 async def play(step: Step, testbed: Testbed) -> bool:

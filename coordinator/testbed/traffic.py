@@ -25,7 +25,7 @@ RELAYED_PER_S = 4000  # each hop counts: it wakes a process
 ROUTED_PER_S = 4000  # the kernel carries a packet all the way within one call
 TICK_S = 0.02
 QUIET_S = 1.0  # without an arrival, after which the missing packets count as lost
-SERVICE_PORT = 9470
+SERVICE_PORT = 9480  # not the data port, which an agent may hold on every address
 
 _NUMBER = 8  # bytes, at the end of each packet
 

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--processes", type=int, metavar="N", help="let the agents share N processes")
     add("--measure-etx", action="store_true", help="let agents raise the cost of lossy links")
+    add("--discover", action="store_true", help="let agents find their neighbours by multicast")
     add("--keep", action="store_true", help="leave the network up, with a dashboard, until Ctrl-C")
     add("--http", metavar="HOST:PORT", help="the dashboard's address (default: a free local port)")
     add(
@@ -87,6 +88,7 @@ def options_from(args: argparse.Namespace) -> Options:
         http=args.http or ("127.0.0.1:0" if args.keep else None),
         log_level=args.log_level,
         measure_etx=args.measure_etx,
+        discover=args.discover,
     )
     options.check()
     return options

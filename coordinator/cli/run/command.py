@@ -94,7 +94,9 @@ class _Run:
                 await asyncio.to_thread(self.conclude, result)  # the coordinator must keep serving
                 self._say("The network stays up until Ctrl-C.")
                 await interrupted
-                self._testbed.catch_up()
+                for failure in self._save():
+                    result.failures.append(failure)
+                    self._say(f"fairhop: {failure}")
             return result
         finally:
             self._line.begin("Cleaning up")
@@ -139,13 +141,19 @@ class _Run:
             self._line.begin(f"Sending traffic for {seconds:g} s")
             traffic = import_module("coordinator.testbed.traffic")
             result.traffic = await traffic.measure(testbed, seconds)
-        testbed.catch_up()
+        result.failures += self._save()
+        return result
+
+    def _save(self) -> list[str]:
+        """Bring the timeline and the capture up to date, and return what went wrong."""
+        self._testbed.catch_up()
+        failures = []
         for output in self._outputs:
             try:
                 output.flush()
             except FairhopError as error:
-                result.failures.append(str(error))
-        return result
+                failures.append(str(error))
+        return failures
 
     def _introduce(self, testbed: "RealTestbed") -> None:
         url, key_file = str(testbed.coordinator.url), shlex.quote(str(testbed.key_file))

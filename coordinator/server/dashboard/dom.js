@@ -17,11 +17,12 @@ export function svg(tag, attributes = {}, ...children) {
 
 // Replacing equal content would drop the focus, a text selection or a click under way.
 export function fill(parent, children) {
-  const present = parent.childNodes;
-  const same = (child, i) => child.isEqualNode(present[i]);
-  if (children.length !== present.length || !children.every(same)) {
-    parent.replaceChildren(...children);
-  }
+  const present = [...parent.childNodes];
+  children.forEach((child, i) => {
+    if (!present[i]) parent.append(child);
+    else if (!child.isEqualNode(present[i])) present[i].replaceWith(child);
+  });
+  for (const spare of present.slice(children.length)) spare.remove();
 }
 
 const format = (options) => new Intl.NumberFormat("en", options).format;

@@ -39,8 +39,10 @@ export function overview(view) {
     const other = otherLoads.has(id) ? whole(otherLoads.get(id)) : "";
     return [link(view, id), drawn, whole(load), other];
   };
+  const sentence = ({ node, text }) => (node === null ? [text] : [link(view, node), `: ${text}`]);
   const heads = ["", "", "load", view.cheapest ? "balanced" : "at min. cost"];
   return [
+    ...mistakes(network.mistakes.map(sentence)),
     ...shortTable("Needs attention", [], troubles(view)),
     ...shortTable("Busiest nodes", heads, byLoad(false).slice(0, LISTED).map(row)),
     ...shortTable("Sinks", heads, byLoad(true).map(row)),
@@ -54,7 +56,7 @@ export function overview(view) {
 }
 
 // Always what the agent itself holds, whichever routing is drawn.
-export function details(view, { id, state, address, settings, penalty, links, report }) {
+export function details(view, { id, state, address, settings, penalty, links, report, mistakes: own }) {
   const close = html("button", { id: "close", ariaLabel: "Close" }, "✕");
   const role = settings.sink ? "sink" : "node";
   const closed = report && !report.accepting && "takes no units";
@@ -65,6 +67,7 @@ export function details(view, { id, state, address, settings, penalty, links, re
     html("h2", {}, view.nameOf(id), close),
     html("p", {}, about.filter(Boolean).join(" · ")),
     ...nodeControls(view, { id, settings }),
+    ...mistakes(own.map((text) => [text])),
     ...facts("Units", [
       ["Rate", settings.sink ? null : whole(report?.rate ?? settings.rate)],
       ["Load", report && whole(report.load)],
@@ -80,6 +83,13 @@ export function details(view, { id, state, address, settings, penalty, links, re
     ]),
     ...table("Neighbours", ["", "link", "cost", "out", "in"], neighbours(view, id, links, report)),
   ];
+}
+
+function mistakes(sentences) {
+  if (!sentences.length) return [];
+  const shown = (parts) => html("p", { className: "mistake" }, ...parts);
+  const title = html("h3", {}, "Mistakes in the set-up");
+  return [title, ...sentences.slice(0, LISTED).map(shown), ...more(sentences)];
 }
 
 // Causes come before their effects, which can be many.
@@ -159,6 +169,9 @@ function table(title, heads, rows) {
 }
 
 function shortTable(title, heads, rows) {
-  const more = rows.length > LISTED ? [html("p", {}, `and ${whole(rows.length - LISTED)} more`)] : [];
-  return [...table(title, heads, rows.slice(0, LISTED)), ...more];
+  return [...table(title, heads, rows.slice(0, LISTED)), ...more(rows)];
+}
+
+function more({ length }) {
+  return length > LISTED ? [html("p", {}, `and ${whole(length - LISTED)} more`)] : [];
 }

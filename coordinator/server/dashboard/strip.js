@@ -12,7 +12,8 @@ export function showStrip(testbed) {
   if (!testbed) return;
   const { now, samples, events } = testbed;
   const { width, height } = byId("strip").getBoundingClientRect();
-  const span = Math.min(testbed.window, MIN_SPAN_S * Math.max(1, Math.ceil(now / MIN_SPAN_S)));
+  const known = now - (samples[0]?.[0] ?? now);
+  const span = Math.min(testbed.window, Math.max(MIN_SPAN_S, Math.ceil(known)));
   const stretches = samples
     .map(([from, gap, routed], i) => ({ from, to: samples[i + 1]?.[0] ?? now, gap, routed }))
     .filter(({ to }) => to > now - span);
@@ -20,7 +21,7 @@ export function showStrip(testbed) {
   const x = (t) => LEFT + (width - LEFT - RIGHT) * Math.max(0, 1 - (now - t) / span);
   const y = (gap) => TOP + (height - TOP - BOTTOM) * (1 - gap / highest);
 
-  const lost = stretches.filter(({ gap }) => gap === null);
+  const lost = stretches.filter(({ routed }) => routed < 1);
   const band = ({ from, to }) => `M${x(from)},${TOP}H${x(to)}V${y(0)}H${x(from)}z`;
   const line = stretches.map(({ from, to, gap }, i) => {
     const joined = i > 0 && stretches[i - 1].gap !== null;
@@ -45,7 +46,7 @@ function marks(events, x, bottom) {
   let free = Infinity;
   return events.toReversed().map(({ t, text }) => {
     const mark = svg("g", { class: "event" }, svg("title", {}, text));
-    mark.append(svg("path", { d: `M${x(t)},4V${bottom}` }));
+    mark.append(svg("path", { d: `M${x(t)},${x(t) <= free ? 4 : TOP}V${bottom}` }));
     if (x(t) <= free) {
       const name = text.slice(0, 40);
       mark.append(svg("text", { x: x(t) - 4, y: 13, "text-anchor": "end" }, name));
@@ -57,6 +58,6 @@ function marks(events, x, bottom) {
 
 function summary(latest) {
   if (!latest) return "";
-  if (latest.gap === null) return `${share(1 - latest.routed)} of the units have no route`;
+  if (latest.routed < 1) return `${share(1 - latest.routed)} of the units have no route`;
   return latest.gap ? `${share(latest.gap)} above the optimum` : "at the optimum";
 }

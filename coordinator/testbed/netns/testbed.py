@@ -21,7 +21,7 @@ from coordinator.topology.model import Topology
 
 class NetnsTestbed(ProcessTestbed):
     service_address = SERVICE_ADDRESS[4]
-    kernel_spoils = True
+    own_hosts = True
 
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
@@ -72,6 +72,8 @@ class NetnsTestbed(ProcessTestbed):
     def _placement(self, node: str) -> Placement:
         host = self.mesh[node]
         settings: dict[str, Any] = {"coordinator": "127.0.0.1", "bind": host.link_address[4]}
+        if self.options.discover:
+            settings |= {"bind": None, "discover": ["to*"]}
         if self.options.forwarding == "kernel":
             from coordinator.testbed.traffic import kernel_settings
 
@@ -80,7 +82,7 @@ class NetnsTestbed(ProcessTestbed):
 
     def _impairment(self) -> dict[str, Any]:
         """nftables does the rest, but cannot delay, and many kernels lack netem."""
-        return super()._impairment() | {"loss": 0, "duplicate": 0, "numbered": True}
+        return super()._impairment() | {"loss": 0, "duplicate": 0}
 
     async def _kill(self, node: str) -> None:
         self.mesh.power(node, on=False)

@@ -30,7 +30,11 @@ class Observer:
                 self._capture.datagram(now, name, str(address), data)
         if self._trace:
             for address, data in datagrams:
-                _log(now, name, f"-> {address} {explain(data)}")
+                _log(
+                    now,
+                    name,
+                    f"-> {address if isinstance(address, str) else 'all'} {explain(data)}",
+                )
 
     def _trace_change(self, now: float, name: str, new: NodeState) -> None:
         old, self._traced[name] = self._traced.get(name, NodeState("", {}, {})), new

@@ -89,7 +89,7 @@ class Simulation:
         self.withdraw(name, True)
         while node.relied_on and self.now < give_up:
             self.step(give_up)
-        self._transmit(name, node.goodbye(self.now))
+        self._send(name, node.goodbye(self.now))
         self.kill(name)
 
     def withdraw(self, name: str, withdrawn: bool) -> None:
@@ -244,7 +244,7 @@ class Simulation:
         node, now = self.nodes[name], self.now
         if now >= node.deadline:
             changes, routes = node.changes, node.routes
-            self._transmit(name, node.poll(now))
+            self._send(name, node.poll(now))
             if self.audit:
                 node.check()
             if node.changes != changes:
@@ -272,12 +272,16 @@ class Simulation:
             self._alarms[tick], self._arrivals[tick] = [], []
             heapq.heappush(self._agenda, tick)
 
+    def _send(self, source: str, datagrams: list[Datagram]) -> None:
+        if datagrams:
+            if self.observer:
+                self.observer.sent(self.now, source, datagrams)
+            self._transmit(source, datagrams)
+
     def _transmit(self, source: str, datagrams: list[Datagram]) -> None:
         options, chance = self.options, self._rng.random
         earliest = self._tick + round((BASE_DELAY_S + options.delay_ms / 1000) / TICK_S)
         jitter = options.jitter_ms / 1000 / TICK_S
-        if self.observer and datagrams:
-            self.observer.sent(self.now, source, datagrams)
         media = self._media
         for address, data in datagrams:
             for _ in range(2 if options.duplicate and chance() < options.duplicate else 1):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from coordinator.convergence import Progress
 from coordinator.testbed.base import Options, Outcome, Testbed
+from coordinator.testbed.sim.mesh import Build, MeshSimulation
 from coordinator.testbed.sim.observer import Observer
 from coordinator.testbed.sim.simulation import BASE_DELAY_S, Simulation
 from coordinator.testbed.timeline.recorder import Recorder
@@ -18,7 +19,11 @@ _SLICE_S = 0.05  # of real time, between turns of the event loop
 class SimTestbed(Testbed):
     def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology, options)
-        self.simulation = Simulation(topology, options)
+        self.simulation = (
+            MeshSimulation(topology, options, lambda name: Build(discovers=True))
+            if options.discover
+            else Simulation(topology, options)
+        )
         self._since = 0.0
 
     @property

@@ -44,7 +44,7 @@ def draw(timeline: "Timeline", path: Path) -> None:
             traffic.stairs(values, [0, *(rate.t for rate in rates)], fill=True, color="#4a6785")
             traffic.set_yscale("log")
             traffic.set_ylim(min(filter(None, values)) / 4, max(values) * 3)
-        traffic.set(ylabel="Control traffic,\nall nodes", xlim=(-end / 200, end))
+        traffic.set(ylabel="Control traffic,\nall nodes", xlim=(-end / 200, 1.01 * end))
         traffic.yaxis.set_major_formatter(EngFormatter("B/s"))
         traffic.tick_params(axis="y", which="minor", labelleft=False)
         traffic.set_xlabel(f"Seconds since the start ({timeline.lines[0].get('testbed')} testbed)")

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from ipaddress import IPv4Network
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from coordinator.cli.main import main
 from coordinator.deploy.compose import compose_file, service_name, stack_file
 from coordinator.topology import load
 from coordinator.topology.model import NodeSpec, Topology
@@ -44,6 +46,40 @@ def test_any_names_stay_text_and_get_services_of_their_own(names, path):
             command = services[service_name(name)]["command"]
             assert command == ["fairhop-agent", "--id=" + name.replace("$", "$$")]
     assert mounted(compose_file(topology, path, None)) == path.replace("$", "$$")
+
+
+def test_the_committed_file_is_unprivileged_and_outlasts_the_engine():
+    for service in yaml.safe_load((CHECKOUT / "docker-compose.yml").read_text())[
+        "services"
+    ].values():
+        assert not {"user", "cap_add", "privileged", "sysctls"} & service.keys()
+        assert (service["cap_drop"], service["restart"]) == (["ALL"], "unless-stopped")
+
+
+def test_each_router_hears_its_neighbours_whatever_their_names():
+    topology = load(star(AWKWARD)).topology
+    text = compose_file(topology, "t.json", None, IPv4Network("10.9.0.0/22"))
+    _, sink, *leaves = yaml.safe_load(text)["services"].values()
+    assert len({service["mac_address"] for service in [sink, *leaves]}) == len(AWKWARD) + 1
+    for name, leaf in zip(AWKWARD, leaves, strict=True):
+        assert leaf["command"][1] == "--id=" + name.replace("$", "$$")
+        heard = leaf["environment"]["MESH_NEIGHBOURS"].split(", ")
+        assert heard == [leaf["mac_address"], sink["mac_address"]]
+        assert leaf["mac_address"] in sink["environment"]["MESH_NEIGHBOURS"]
+    assert sink["environment"]["MESH_ADDRESSES"] == "10.9.2.1 10.9.0.3"
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--forwarding=kernel", "--swarm"], "Swarm"),
+        (["--subnet=10.9.0.0/20"], "goes with --forwarding kernel"),
+        (["--forwarding=kernel", "--subnet=10.9.0.0/29"], "too small for 4 nodes"),
+    ],
+)
+def test_a_mesh_that_cannot_be_is_refused(diamond, capsys, flags, cause):
+    assert main(["compose", str(diamond), *flags]) == 2
+    assert cause in capsys.readouterr().err
 
 
 def test_paths_start_at_the_file_that_is_written(diamond):

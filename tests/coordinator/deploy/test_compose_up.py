@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -121,6 +122,27 @@ def test_hostile_names_arrive_as_text_in_confined_containers(fairhop, tmp_path, 
         compose("stop", "gw", "coordinator")
         for service in "gw", "coordinator":
             assert compose.inspect(service)["State"]["ExitCode"] == 0  # so it was not killed
+
+
+def test_ping_and_traceroute_cross_a_mesh_of_routers(fairhop, diamond, eventually):
+    file = diamond.with_name("compose.yml")
+    file.write_text(fairhop("compose", diamond, "--forwarding=kernel", cwd=diamond.parent).stdout)
+    with up(V2 if installed(V2) else V1, file) as compose:
+        compose.settled(4)
+        a = compose.inspect("a")["Id"]
+
+        def reaches(name):
+            ping = ["docker", "exec", a, "ping", "-c1", "-W1", name]
+            return subprocess.run(ping, capture_output=True).returncode == 0
+
+        def first_hops():
+            lines = docker("exec", a, "traceroute", "-n", "-q10", "-m1", "-w1", "sink")
+            return set(re.findall(r"10\.213\.4\.\d", lines))
+
+        eventually(lambda: reaches("gw"))
+        assert reaches("b") and not reaches("10.213.4.4")  # the sink's address on the bridge
+        eventually(lambda: first_hops() == {"10.213.4.2", "10.213.4.3"})
+        assert "cannot set" not in compose("logs")
 
 
 def test_docker_reads_a_stack_with_hostile_names_as_text(fairhop, tmp_path):

@@ -2,6 +2,10 @@
 
 import json
 import shutil
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 from selenium import webdriver
@@ -196,3 +200,111 @@ def test_any_of_500_nodes_can_be_found_and_zoomed_to(browser, tmp_path, coordina
         page.one("#fit").click()
         page.until(lambda: node.rect["width"] == pytest.approx(width, abs=1))
         assert page.errors() == []
+
+
+def test_a_mistake_in_the_set_up_is_named(browser, tmp_path):
+    with Site(tmp_path) as site:
+        site.coordinator()
+        site.agent("a", "b", "c", "gw")
+        page = Page(browser, site)
+        page.shows("#status", "Optimal")
+        assert not page.all(".mistake")
+        site.agent("b")
+        page.shows(".mistake", "b: ")
+        said = page.one(".mistake").text.removeprefix("b: ")
+        page.one(".mistake button").click()
+        page.shows("#panel h2", "b")
+        page.shows(".mistake", said)
+        assert not page.errors()
+
+
+@pytest.fixture
+def kept(spawn, tmp_path):
+    """The diamond under `run --keep`: its address, and the one with the token."""
+    file = tmp_path / "diamond.json"
+    document = diamond()
+    document["edges"][1]["cost"] = 1.5  # so that cost alone prefers b
+    file.write_text(json.dumps(document))
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    run = spawn("coordinator", "run", file, "--keep", "--hello=0.5", **pipes)
+    url = next(line for line in run.stderr if "#token=" in line).split()[-1]
+    http, token = url.removeprefix("http://").split("/#token=")
+    return SimpleNamespace(http=http, url=url, token=token)
+
+
+def press(page, text):
+    def pressed():
+        page.browser.find_element("xpath", f"//*[@id='panel']//button[.='{text}']").click()
+        return True
+
+    page.until(pressed)
+
+
+def test_a_user_with_the_token_moves_the_load(browser, kept):
+    page = Page(browser, kept)
+    browser.get(kept.url)
+    page.shows("#gap", "at the optimum")
+    page.node("b").click()
+    for fault, repair in ("Kill", "Start"), ("Drain", "Undrain"), ("Cut", "Heal"):
+        press(page, fault)
+        page.widths(2)
+        page.shows("#status", "Optimal")
+        press(page, repair)
+        page.widths(4)
+        page.shows("#status", "Optimal")
+
+    page.one("#w").send_keys(Keys.HOME)
+    page.shows("#tuning", "Weight of load, w 0 ")
+    page.widths(2)
+    page.one("#alpha").send_keys(Keys.ARROW_RIGHT)
+    press(page, "✕")
+    page.shows("#panel", "Weight of load, w 0 Exponent of load, alpha 2.1")
+    page.shows("#strip", "set alpha=2.1")
+    page.shows("#gap", "at the optimum")
+    titles = "return [...document.querySelectorAll('#strip title')].map((t) => t.textContent)"
+    assert {"kill b", "start b", "set b drained=True", "set w=0"} <= {
+        *browser.execute_script(titles)
+    }
+    page.node("gw").click()
+    page.shows("#panel h2", "gw")
+    press(page, "Kill")
+    page.shows("#gap", "100% of the units have no route")
+    assert browser.execute_script("return document.querySelector('.lost').getAttribute('d')")
+    assert not page.errors()
+
+
+def test_no_other_page_can_change_anything(browser, kept):
+    page = Page(browser, kept)
+    page.shows("#gap", "at the optimum")
+    page.node("b").click()
+    page.shows("#panel", "NEIGHBOURS")
+    assert not page.all(".action") and not page.one("#tuning").is_displayed()
+    browser.get(f"{kept.url}x")
+    press(page, "Kill")
+    page.shows("#refusal", "Not changed: open the address with the token")
+
+    class Blank(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Type", "text/html")
+            self.end_headers()
+
+    attempts = """
+        const [url, token, done] = arguments;
+        const post = { method: "POST", body: '{"kill": "b"}' };
+        const headers = { Authorization: `Bearer ${token}` };
+        const both = ["cors", "no-cors"].map((mode) => fetch(url, { ...post, headers, mode }));
+        Promise.allSettled(both).then((ends) => done(ends.map((end) => end.status)));
+    """
+    step = f"http://{kept.http}/api/v1/testbed/step"
+    with ThreadingHTTPServer(("127.0.0.1", 0), Blank) as other:
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        try:
+            browser.get(f"http://127.0.0.1:{other.server_port}/")
+            ends = browser.execute_async_script(attempts, step, kept.token)
+        finally:
+            other.shutdown()
+    assert ends == ["rejected", "fulfilled"]  # the second was sent, but without its header
+    page = Page(browser, kept)
+    page.shows("#gap", "at the optimum")
+    assert not page.all("#strip .event") and page.widths(4)

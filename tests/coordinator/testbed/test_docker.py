@@ -1,5 +1,6 @@
 """`--testbed docker`, on the real engine."""
 
+import asyncio
 import json
 import signal
 import subprocess
@@ -10,10 +11,13 @@ from agent.common.errors import FairhopError, InputError
 from coordinator.convergence import flows_of
 from coordinator.testbed.base import Options
 from coordinator.testbed.docker import DockerTestbed
+from coordinator.testbed.scenario import Step, play
+from coordinator.testbed.traffic import measure
 from coordinator.topology import generate, load
 from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star
+from tests.coordinator.testbed.test_medium import arrivals
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(engine.TIMEOUT_S)]
 
@@ -63,6 +67,32 @@ async def test_kills_are_real_and_a_cut_outlasts_restarts(_engine, diamond):
     finally:
         await testbed.close()
     assert not engine.leftovers(f"fairhop.testbed={testbed.name}")
+
+
+async def test_routers_hear_only_neighbours_on_links_with_their_conditions(_engine, diamond):
+    needs.root()
+    testbed = DockerTestbed(load(diamond).topology, Options(hello_s=2, forwarding="kernel"))
+
+    def cross(a, b):
+        form = "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+        address = docker("inspect", form, testbed.container(b))
+        return asyncio.to_thread(arrivals, testbed.inside, a, b, address)
+
+    async def emulate(conditions):
+        await play(Step(set={"link": ["a", "b"], "emulate": conditions}), testbed)
+
+    async with testbed:
+        assert await flows(testbed) == BALANCED
+        traffic = await measure(testbed, 0.5)
+        assert traffic.delivered == traffic.sent > 0
+        assert traffic.forwarded["b"] == pytest.approx(traffic.sent / 2, rel=0.2)
+        assert await cross("a", "gw") == await cross("b", "c") == 0
+        await emulate({"loss": 0.5})
+        assert 55 < await cross("a", "b") < 145 and await cross("b", "a") == 200
+        await emulate({"bandwidth": 100_000})
+        assert 0 < await cross("a", "b") < 50 and await cross("a", "c") == 200
+        await emulate(None)
+        assert await cross("a", "b") == 200
 
 
 def test_traffic_flows_between_hostile_names_on_slow_links(_engine, fairhop, tmp_path):

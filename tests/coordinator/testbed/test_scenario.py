@@ -47,6 +47,16 @@ def test_a_number_names_a_node():
         ({"heal": ["a"]}, "heal"),
         ({"set": {"node": "a", "rate": -1}}, "rate is -1"),
         ({"set": {"node": "gw", "rate": 1}}, "a sink has no rate"),
+        ({"at": -1, "kill": "c"}, "at is -1"),
+        ({"at": "soon", "kill": "c"}, "at is 'soon'"),
+        ({"at": True, "kill": "c"}, "at is True"),
+        ({"at": 1e9, "kill": "c"}, "604800"),
+        ({"at": 3}, "exactly one of"),
+        ({"mark": "a\nb"}, "control characters"),
+        ({"kill": "c", "one_way": True}, "one_way goes with cut"),
+        ({"pause": "b"}, "'b' is not running"),
+        ({"set": {"link": ["a", "c"], "emulate": {"loss": 2}}}, "set.emulate.loss is 2"),
+        ({"set": {"node": "a", "emulate": {"loss": 0.1}}}, "a node has no emulate"),
     ],
 )
 def test_a_bad_step_is_refused_by_its_number(read, step, cause):
@@ -61,8 +71,9 @@ def test_a_bad_step_is_refused_by_its_number(read, step, cause):
         ('{"version": 2, "steps": []}', "version is 2"),
         ("{}", "steps is missing"),
         ([{"kill": "b"}] * (scenario.MAX_STEPS + 1), "at most 10000"),
+        ([{"at": 2, "kill": "b"}, {"kill": "c"}, {"at": 1, "kill": "a"}], "step 3: at is 1, but"),
     ],
-    ids=["version", "no steps", "too many"],
+    ids=["version", "no steps", "too many", "time runs backwards"],
 )
 def test_a_bad_file_is_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
