@@ -98,8 +98,11 @@ def calm_rounds(unrest: int) -> float:
 
 
 def switch_wait_rtts(hops: int) -> float:
-    """How long a better offer must stand. The longer its path, the more likely it is stale."""
-    return min(hops * hops / 340, 12)
+    """How long a better offer must stand. The longer its path, the more likely it is stale.
+
+    The wait grows faster once trails have gaps, and so are slow to show a loop.
+    """
+    return min(hops**2 / 340 + max(hops - RECENT_TAGS, 0) ** 2 / 64, 12)
 
 
 def retry_wait_rtts(hops: int, failures: int) -> float:
