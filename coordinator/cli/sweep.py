@@ -12,10 +12,12 @@ from rich.progress import track
 from agent.common.errors import InputError
 from agent.common.validation import validate
 from agent.model.table import Settings
+from coordinator.analysis.bottleneck import bottleneck
 from coordinator.analysis.canvas import plot_file
 from coordinator.analysis.central import minimum_cost
 from coordinator.analysis.metrics import Metrics, measure
 from coordinator.cli.columns import aligned
+from coordinator.cli.naming import least_load, names
 from coordinator.cli.options import add_topology_arguments, topology_from
 from coordinator.experiments.sweep import ALPHAS, WS, Point, best_buys, plot, sweep
 
@@ -57,13 +59,17 @@ def main(args: argparse.Namespace) -> int:
             disable=not sys.stderr.isatty(),
         )
     )
-    best = best_buys(points)
+    best, least = best_buys(points), bottleneck(topology)
     if args.json:
         figures = {name: getattr(baseline, name) for name in ("max_load", "total_cost", "jain")}
         rows = [asdict(point) | {"best_buy": point in best} for point in points]
-        print(json.dumps({"version": 1, "minimum_cost": figures, "rows": rows}, indent=2))
+        limit = least._asdict() if least else None
+        document = {"version": 1, "minimum_cost": figures, "least_max_load": limit, "rows": rows}
+        print(json.dumps(document, indent=2))
     else:
         _show(baseline, points, best)
+        if least:
+            print(least_load(least, names(topology)))
     if file:
         plot(file, baseline, points)
     return 0

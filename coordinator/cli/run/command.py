@@ -184,7 +184,7 @@ class _Run:
         else:
             print(report.text(result, every_node=args.all), flush=True)
         if last.settled and last.metrics.unrouted:
-            self._say(f"warning: {report.undelivered(last.metrics.unrouted)}")
+            self._say(f"warning: {report.undelivered(last.topology, last.metrics.unrouted)}")
         for caveat in result.caveats:
             self._say(f"warning: {caveat}")
         for failure in result.failures:

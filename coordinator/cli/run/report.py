@@ -3,14 +3,19 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from agent.common.validation import show
-from coordinator.analysis.central import minimum_cost
+from agent.model.table import MAX_ALPHA
+from coordinator.analysis.central import minimum_cost, solve
 from coordinator.analysis.metrics import Metrics, measure
 from coordinator.cli.columns import aligned
+from coordinator.cli.naming import least_load, names, some
 from coordinator.cli.run.result import Result
+from coordinator.experiments.sweep import ALPHAS, WS
 from coordinator.testbed.player import Stage
+from coordinator.topology import Topology
 
 BUSIEST = 10
 STEPS_SHOWN = 40
+TRIED_LINKS = 2_000  # on more, solving the network again would hold the report up
 SMALL = 20  # a network of up to so many nodes is listed whole
 
 
@@ -21,16 +26,16 @@ def text(result: Result, *, every_node: bool) -> str:
         _summary(result),
         _steps(result.steps or []),
         _comparison(result.last.metrics, baseline),
+        _limit(result),
         _nodes(result, baseline, every_node),
     ]
     return "\n\n".join(filter(None, map("\n".join, sections)))
 
 
-def undelivered(unrouted: Mapping[str, int]) -> str:
-    worst = sorted(unrouted, key=lambda name: -unrouted[name])
-    names = ", ".join(f"{show(name)} ({unrouted[name]:,})" for name in worst[:5])
-    more = f" and {len(worst) - 5:,} more" if len(worst) > 5 else ""
-    return f"{_count(sum(unrouted.values()), 'unit')} cannot be delivered, from {names}{more}"
+def undelivered(topology: Topology, unrouted: Mapping[str, int]) -> str:
+    shown, worst = names(topology), sorted(unrouted, key=lambda name: -unrouted[name])
+    sources = some([f"{show(shown[name])} ({unrouted[name]:,})" for name in worst])
+    return f"{_count(sum(unrouted.values()), 'unit')} cannot be delivered, from {sources}"
 
 
 def _summary(result: Result) -> Iterator[str]:
@@ -94,9 +99,27 @@ def _comparison(balanced: Metrics, baseline: Metrics) -> list[str]:
     return aligned(["", "balanced", "minimum cost", "change"], rows)
 
 
+def _limit(result: Result) -> Iterator[str]:
+    if not (least := result.bottleneck):
+        return
+    topology, metrics = result.last.topology, result.last.metrics
+    yield least_load(least, names(topology))
+    if metrics.max_load <= least.load:
+        return
+    if len(topology.links) > TRIED_LINKS:
+        yield "`fairhop sweep` shows whether another w or alpha comes closer."
+        return
+    for w, alpha in (max(WS), max(ALPHAS)), (1, MAX_ALPHA):
+        keener = topology.model_copy(update={"w": w, "alpha": alpha})
+        if (load := measure(keener, solve(keener)).max_load) < metrics.max_load:
+            yield f"At w {w:g} and alpha {alpha:g} it would be {load:,}; `fairhop sweep` shows the cost."
+            return
+
+
 def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
     topology, loads, routes = result.last.topology, result.last.metrics.loads, result.last.routes
     nodes = sorted(topology.nodes, key=lambda node: (node.sink, -loads[node.id]))
+    shown = names(topology)
     whole = every_node or len(nodes) <= SMALL
     if not whole:
         nodes = [node for node in nodes if not node.sink][:BUSIEST]
@@ -106,9 +129,9 @@ def _nodes(result: Result, baseline: Metrics, every_node: bool) -> list[str]:
     columns["at minimum cost"] = {name: f"{load:,}" for name, load in baseline.loads.items()}
     rows = [
         [
-            node.id,
+            shown[node.id],
             *(column.get(node.id, "") for column in columns.values()),
-            "(sink)" if node.sink else _shares(routes.get(node.id, {})),
+            "(sink)" if node.sink else _shares(routes.get(node.id, {}), shown),
         ]
         for node in nodes
     ]
@@ -126,10 +149,10 @@ def _measured(result: Result) -> dict[str, str]:
     return {node.id: f"{forwarded.get(node.id, 0) * per_packet:,.2f}" for node in ordinary}
 
 
-def _shares(routes: Mapping[str, int]) -> str:
+def _shares(routes: Mapping[str, int], shown: Mapping[str, str]) -> str:
     total = sum(routes.values())
     hops = sorted(routes, key=lambda hop: (-routes[hop], hop))
-    return ", ".join(f"{hop} {routes[hop] / total:.0%}" for hop in hops) or "(none)"
+    return ", ".join(f"{shown.get(hop, hop)} {routes[hop] / total:.0%}" for hop in hops) or "(none)"
 
 
 def _time(seconds: float | None) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from agent.model.report import Counters
+from coordinator.analysis.bottleneck import Bottleneck, bottleneck
 from coordinator.analysis.precision import caveats
 from coordinator.testbed.player import Stage
 from coordinator.testbed.snapshot import Snapshot
@@ -31,6 +32,10 @@ class Result:
         return self.last.outcome.counters
 
     @property
+    def bottleneck(self) -> Bottleneck | None:
+        return bottleneck(self.last.topology) if self.last.settled else None
+
+    @property
     def caveats(self) -> list[str]:
         return caveats(self.last.topology, self.last.metrics) if self.last.settled else []
 
@@ -52,6 +57,7 @@ class Result:
             "total_cost": metrics.total_cost,
             "max_load": metrics.max_load,
             "jain": metrics.jain,
+            "least_max_load": least._asdict() if (least := self.bottleneck) else None,
             "caveats": self.caveats,
             "seconds": _seconds(start.routed_s, start.optimal_s),
             "datagrams": self.counters.datagrams,
