@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.common.errors import InputError
+from agent.common.invisible import invisible_cause
 
 MAX_BYTES = 16 << 20
 
@@ -44,7 +45,7 @@ def read_mapping(path: Path, limit: int = MAX_BYTES) -> dict[str, Any]:
             json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
         )
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}{invisible_cause(text)}") from None
     return mapping
 
 

@@ -26,7 +26,7 @@ def likely(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word; empty when nothing is close."""
     match = likely(word, known)
-    return f"; did you mean {show(match)}?" if match else ""
+    return f"; did you mean {match!r}?" if match else ""
 
 
 def within(flag: str, value: float | None, low: float, high: float) -> None:

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from coordinator.cli.options import add_topology_arguments, topology_from
+from coordinator.topology.loading import without_collection
 from coordinator.topology.native import to_text
 
 
@@ -12,5 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    sys.stdout.write(to_text(topology_from(args)))
+    with without_collection():
+        sys.stdout.write(to_text(topology_from(args)))
     return 0

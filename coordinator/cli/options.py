@@ -30,7 +30,12 @@ def add_topology_arguments(parser: argparse.ArgumentParser, absent: str = "") ->
         action=argparse.BooleanOptionalAction,
         help="read every link as one-way, or as two-way, whatever the file says",
     )
-    add("--nodes", dest="node_table", metavar="TABLE", help="a CSV table of node attributes")
+    add(
+        "--ratios",
+        action=argparse.BooleanOptionalAction,
+        help="read the links' values as delivery ratios, each costing 1/ratio, or as costs",
+    )
+    add("--nodes", dest="node_table", metavar="TABLE", help="node attributes: CSV, or a nodes.json")
     add("--encoding", metavar="NAME", help="for a file that is not Unicode, such as cp1252")
     add(
         "--loss-from-quality",
@@ -51,6 +56,7 @@ def loader(args: argparse.Namespace) -> "partial[Loaded]":
         cost_from=args.cost_from,
         ignore=args.ignore,
         directed=args.directed,
+        ratios=args.ratios,
         node_table=args.node_table,
         encoding=args.encoding,
         loss_from_quality=args.loss_from_quality,

@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterable
 from typing import Any
 
 from agent.common.errors import InputError
+from agent.common.invisible import invisible_cause
 from agent.common.validation import show
-from coordinator.topology.text import Source, invisible_cause, naming, read_text
+from coordinator.topology import limits
+from coordinator.topology.text import Source, naming, read_text
 
 _JSON = re.compile(r'(?:\s*+//.*+)*+\s*+(?:\{\s*+["}/#]|\[\s*+(?:[{\]\d]|\[\s*+["\d]))')
 _TOML = re.compile(
@@ -31,6 +32,7 @@ def is_document(text: str) -> bool:
 
 def parse(text: str) -> Any:
     """YAML's scalars all come back as text or None, so that an id such as NO or 010 survives."""
+    limits.check_document(text)
     try:
         if _JSON.match(text):
             return _parse_json(text)
@@ -56,6 +58,7 @@ def _parse_json(text: str) -> Any:
             reason = "a comma follows the last item"
         raise InputError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {reason}"
+            f"{invisible_cause(text[: error.pos + 1])}"
         ) from None
     except ValueError:
         raise InputError("a number has thousands of digits") from None
@@ -70,8 +73,11 @@ def _parse_toml(text: str) -> Any:
         raise InputError(f"not valid TOML: {error}{invisible_cause(text)}") from None
 
 
-def _without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    mapping: dict[str, Any] = {}
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) == len(pairs):
+        return mapping
+    mapping.clear()
     for key, value in pairs:
         first = mapping.setdefault(key, value)
         if first is not value and first != value:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from agent.common.errors import InputError
 from agent.common.validation import show, validate
+from agent.model.table import MAX_COST
 from coordinator.topology import attributes
 from coordinator.topology.model import Conditions, LinkSpec, NodeSpec, check_size
 from coordinator.topology.notes import Notes
@@ -21,6 +22,7 @@ class Reading:
     cost_from: str | None = None
     ignore: Set[str] = frozenset()
     directed: bool | None = None
+    ratios: bool | None = None  # whether the numbers on links are the shares that arrive
     loss_from_quality: bool = False
 
 
@@ -40,6 +42,7 @@ class Listed(NamedTuple):
 class Draft:
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
+        self._as_written = replace(reading, rate_from=None) == Reading()
         self.notes = Notes()
         self.strict = False  # the native format, where an oddity is a mistake
         self.settings: dict[str, float] = {}
@@ -52,6 +55,8 @@ class Draft:
         self.link_keys: dict[str, None] = {}
         self.qualities = 0  # links whose loss was taken from their quality
         self.costless: list[str] = []  # the places of links that give no cost
+        self.values: set[float] = set()  # taken for costs from attributes, not by a format's rule
+        self.dropped: dict[str, list[tuple[str, str]]] = {}  # the ends of links, by the rule
 
     def add_settings(self, record: Record) -> None:
         self._sift(record, {})
@@ -86,12 +91,11 @@ class Draft:
         record.place += f" ({show(source)} -> {show(target)})"
         if cost is None or (self.reading.cost_from and cost < math.inf):
             cost = self._cost(record)
-        limit = {"capacity": attributes.capacity(record)}
-        self._make_whole(limit, record.place)
-        # A broken link has no cost to check, but the native format knows no broken links.
-        checked = cost if self.strict or cost != math.inf else 1
-        fields = {"source": source, "target": target, "cost": checked, **limit}
-        capacity = validate(LinkSpec, fields, record.place).capacity
+            if self.reading.ratios:
+                delivery, cost = (cost, cost), 1 / cost if cost else math.inf
+        capacity = None
+        if "capacity" in record.values or not 0 < cost <= MAX_COST:
+            capacity = self._check_link(record, cost)
         for choice in (record.flag("directed"), self.reading.directed):
             directed = directed if choice is None else choice
         emulate = [attributes.conditions(record)] * 2
@@ -101,6 +105,23 @@ class Draft:
         self.links.append(Listed(source, target, cost, capacity, directed, record.place, *emulate))
         self.ends.update((source, target))
         check_size(len(self.ends), len(self.links))
+
+    def add_bare_link(self, fields: dict[str, Any], place: str, directed: bool | None) -> None:
+        """The same, but quicker, for what fills large files: a source, a target and a cost."""
+        source, target, cost = fields["source"], fields["target"], fields["cost"]
+        declared = (
+            type(source) is type(target) is str and source in self.nodes and target in self.nodes
+        )
+        if not (self._as_written and declared and type(cost) is float and 0 < cost <= MAX_COST):
+            self.add_link(Record(fields, place), directed)
+            return
+        place = f"{place} ({show(source)} -> {show(target)})"
+        self.links.append(Listed(source, target, cost, None, directed, place))
+        self.ends.update((source, target))
+        self.values.add(cost)
+
+    def drop(self, link: Listed, rule: str) -> None:
+        self.dropped.setdefault(rule, []).append((link.source, link.target))
 
     def note_unused(self) -> None:
         """For formats whose attributes are the author's own, and may have been meant for us."""
@@ -131,15 +152,32 @@ class Draft:
             fields["capacity"] = math.floor(capacity)
             self.notes.count("capacities rounded down to whole units", place)
 
+    def _check_link(self, record: Record, cost: float) -> int | None:
+        """Returns the capacity."""
+        fields: dict[str, Any] = {
+            "source": "a",
+            "target": "b",
+            "capacity": attributes.capacity(record),
+        }
+        self._make_whole(fields, record.place)
+        # Other formats have links that are broken or free, and the native one has neither.
+        if cost not in (0, math.inf) or (self.strict and not self.reading.ratios):
+            fields["cost"] = cost
+        return validate(LinkSpec, fields, record.place).capacity
+
     def _cost(self, record: Record) -> float:
         chosen = self.reading.cost_from
         key = record.first(chosen) if chosen else record.first(*attributes.COST)
         if key is None:
             self.costless.append(record.place)
-            return 1.0
+            return 0.0 if self.reading.ratios else 1.0
         if key not in ("cost", chosen):
             self.notes.say(f"link costs are taken from {show(key)}")
-        return record.number(key)
+        value = record.number(key)
+        if self.reading.ratios and not 0 <= value <= 1:
+            raise record.error(key, "but a ratio must be from 0 to 1")
+        self.values.add(value)
+        return value
 
     def _repeat_node(self, name: str, fields: dict[str, Any], online: bool) -> None:
         known = self.nodes[name]

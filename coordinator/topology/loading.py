@@ -1,7 +1,8 @@
 """Reading a topology from whatever file people have."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+import gc
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from agent.common.validation import validate
@@ -17,6 +18,19 @@ class Loaded(NamedTuple):
     notes: tuple[str, ...]  # what was assumed, one line for each kind of thing
 
 
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Reading makes millions of objects and no cycles, and the collector would visit them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@without_collection()
 def load(
     source: Source | Mapping[str, Any],
     *,
@@ -27,6 +41,7 @@ def load(
     cost_from: str | None = None,
     ignore: Iterable[str] = (),
     directed: bool | None = None,
+    ratios: bool | None = None,
     node_table: Source | None = None,
     encoding: str | None = None,
     loss_from_quality: bool = False,
@@ -39,6 +54,7 @@ def load(
         cost_from=plain_key(cost_from) if cost_from else None,
         ignore=set(map(plain_key, ignore)),
         directed=directed,
+        ratios=ratios,
         loss_from_quality=loss_from_quality,
     )
     draft = Draft(reading)

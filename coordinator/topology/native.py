@@ -38,7 +38,10 @@ def to_text(topology: Topology) -> str:
     parts = []
     for key, value in to_native(topology).items():
         if isinstance(value, list):
-            rows = ",".join(f"\n    {json.dumps(row)}" for row in value)
+            # In one go, for speed. A string cannot hold these marks, as its quotes are escaped.
+            rows = json.dumps(value)[1:-1]
+            for first in '{"id": ', '{"source": ':
+                rows = rows.replace(f", {first}", f",{first}").replace(first, f"\n    {first}")
             parts.append(f'  "{key}": [{rows}\n  ]')
         else:
             parts.append(f'  "{key}": {json.dumps(value)}')
@@ -51,7 +54,9 @@ def check_version(version: object) -> None:
 
 
 def _link(link: LinkSpec) -> dict[str, Any]:
-    fields = link.model_dump(exclude_none=True)
+    fields: dict[str, Any] = {"source": link.source, "target": link.target, "cost": link.cost}
+    if link.capacity is not None:
+        fields["capacity"] = link.capacity
     if link.emulate:
         fields["emulate"] = link.emulate.model_dump(exclude_defaults=True)
     return fields

@@ -1,7 +1,7 @@
 """YAML without types or tags, and with a bound on what aliases expand to.
 
-It is built from the parser's events because PyYAML's loaders recurse without limit, let a repeated
-key win silently, and turn ids such as NO, 010 and 1.10 into other values.
+PyYAML parses it. Its BaseLoader would keep ids such as NO and 010 as text too, but lets a repeated
+key win silently, ignores `<<`, and has no bound on nesting or aliases. So this builds the values.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ from typing import Any
 import yaml
 
 from agent.common.errors import InputError
+from agent.common.invisible import invisible_cause
 from agent.common.validation import show
-from coordinator.topology.text import invisible_cause
 
 MAX_DEPTH = 100
 MAX_ALIASED_VALUES = 1_000_000

@@ -61,13 +61,6 @@ def read_text(source: Source, encoding: str | None = None) -> str:
     return text
 
 
-def invisible_cause(text: str) -> str:
-    """The end of a syntax error's message, for a likely cause that no editor shows."""
-    before, found, _ = text.partition("\xa0")
-    line = before.count("\n") + 1
-    return f"; line {line} holds a no-break space" if found else ""
-
-
 def _read_bytes(source: Source) -> bytes:
     try:
         if source == "-":

@@ -3,20 +3,26 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from agent.common.errors import InputError
 from agent.common.validation import show, suggestion, validate
-from coordinator.topology.draft import Draft, Listed
+from coordinator.topology import costs, reach
+from coordinator.topology.draft import Draft
 from coordinator.topology.model import Conditions, LinkSpec, Topology, check_size
 from coordinator.topology.values import loosely, node_id
 
-Lane = tuple[float, int | None, Conditions | None]  # cost, capacity and conditions
+
+class _Way(NamedTuple):
+    cost: float
+    capacity: int | None
+    emulate: Conditions | None
 
 
 def finish(draft: Draft, sinks: Iterable[str]) -> Topology:
     if not draft.links and not draft.nodes:
         raise InputError("it holds no nodes and no links")
-    _check_costs(draft)
+    costs.settle(draft)
     if draft.reading.loss_from_quality and not draft.qualities:
         raise InputError(
             "--loss-from-quality needs link qualities, as Freifunk maps, OLSR dumps, k7 traces and "
@@ -29,6 +35,7 @@ def finish(draft: Draft, sinks: Iterable[str]) -> Topology:
         draft.notes.count("offline nodes dropped, with their links", show(name))
         del draft.nodes[name]
     _fill_rates(draft)
+    reach.note_stranded(draft, links)
     labels = Counter(fields.get("label") for fields in draft.nodes.values())
     for label, count in labels.items():
         if label and count > 1 and not draft.strict:
@@ -37,19 +44,10 @@ def finish(draft: Draft, sinks: Iterable[str]) -> Topology:
     return validate(Topology, {**draft.settings, "nodes": nodes, "links": links}, "graph")
 
 
-def _check_costs(draft: Draft) -> None:
-    chosen = draft.reading.cost_from
-    if chosen and chosen not in draft.link_keys:
-        raise InputError(f"no link has {show(chosen)}{suggestion(chosen, draft.link_keys)}")
-    if len(draft.costless) < len(draft.links):
-        for place in draft.costless:
-            draft.notes.count("links with no cost of their own, which cost 1", place)
-    elif draft.links and not draft.strict:
-        draft.notes.say("no link has a cost, so each costs 1 (--cost-from names an attribute)")
-
-
 def _declare_ends(draft: Draft) -> None:
     """Make a node of every link end that is none yet."""
+    if draft.ends <= draft.nodes.keys():
+        return
     declared = set(draft.nodes)
     spellings = {loosely(name): name for name in draft.nodes}
     renamed: dict[str, str] = {}
@@ -76,39 +74,47 @@ def _declare_ends(draft: Draft) -> None:
                     draft.notes.count("undeclared nodes added because links name them", show(name))
     if renamed:
         draft.links = [
-            Listed(renamed.get(link[0], link[0]), renamed.get(link[1], link[1]), *link[2:])
-            for link in draft.links
+            k._replace(
+                source=renamed.get(k.source, k.source), target=renamed.get(k.target, k.target)
+            )
+            for k in draft.links
         ]
 
 
-def _one_way(draft: Draft) -> dict[tuple[str, str], list[Lane]]:
-    listed = {(link.source, link.target) for link in draft.links}
+def _one_way(draft: Draft) -> dict[tuple[str, str], list[_Way]]:
+    undecided = any(link.directed is None for link in draft.links)
+    listed = {(link.source, link.target) for link in draft.links} if undecided else set()
     lanes = defaultdict(list)
-    for a, b, cost, capacity, directed, place, emulate, emulate_back in draft.links:
+    for link in draft.links:
+        a, b, cost, capacity, directed, place, emulate, emulate_back = link
         if a in draft.offline or b in draft.offline:
-            continue
-        if a == b:
+            draft.drop(link, "the links of offline nodes (--ignore is_online)")
+        elif a == b:
             draft.notes.count("self loops dropped", f"at {show(a)}")
         elif cost == math.inf:
             draft.notes.count("broken or zero-quality links dropped", place)
+            draft.drop(link, "the links dropped as broken or of zero quality")
         else:
-            lanes[a, b].append((cost, capacity, emulate))
+            lanes[a, b].append(_Way(cost, capacity, emulate))
             if directed is None and (b, a) not in listed:
                 draft.notes.count("pairs listed once, read as going both ways", place)
                 directed = False
             if directed is False:
-                lanes[b, a].append((cost, capacity, emulate_back))
+                lanes[b, a].append(_Way(cost, capacity, emulate_back))
     return lanes
 
 
-def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[Lane]]) -> Iterator[LinkSpec]:
+def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[_Way]]) -> Iterator[LinkSpec]:
     """Keep each cost with its capacity, up to the first link that has no limit."""
     check_size(0, len(lanes))
     for (a, b), parallel in lanes.items():
+        if len(parallel) == 1 and parallel[0].capacity is parallel[0].emulate is None:  # most
+            yield LinkSpec(source=a, target=b, cost=parallel[0].cost)
+            continue
         capacities: dict[float, int | None] = {}
-        parallel.sort(key=lambda lane: lane[0])
-        emulate = parallel[0][2]
-        if any(lane[2] != emulate for lane in parallel):
+        parallel.sort(key=lambda lane: lane.cost)
+        emulate = parallel[0].emulate
+        if any(lane.emulate != emulate for lane in parallel):
             draft.notes.count("parallel links, all emulated as the cheapest", show((a, b)))
         for cost, capacity, _ in parallel:
             if capacity is None:
@@ -152,7 +158,7 @@ def _find(draft: Draft, name: str) -> str:
         node for node, label in labels.items() if loosely(name) in (loosely(node), loosely(label))
     ]
     if len(found) > 1:
-        ids = ", ".join(map(show, found[:5]))
+        ids = ", ".join(map(repr, found[:5]))
         raise InputError(f"--sink {show(name)} fits {len(found)} nodes; give one id of {ids}")
     if not found:
         hint = suggestion(name, [*labels, *labels.values()])
@@ -162,7 +168,8 @@ def _find(draft: Draft, name: str) -> str:
 
 def _describe(draft: Draft, name: str) -> str:
     label = draft.nodes[name].get("label", name)
-    return show(name) if label == name else f"{show(name)} ({show(label)})"
+    # Whole, so that it can be given to --sink.
+    return repr(name) if label == name else f"{name!r} ({show(label)})"
 
 
 def _fill_rates(draft: Draft) -> None:

@@ -10,12 +10,14 @@ from typing import Any
 from agent.common.errors import InputError
 from agent.common.validation import show
 from agent.model.table import MAX_ID_LENGTH
-from coordinator.topology.model import UNPRINTABLE
+from coordinator.topology.model import UNPRINTABLE, check_size
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0"), False
 )
 _PLAIN_ID = re.compile(rf"[!-~]{{1,{MAX_ID_LENGTH}}}")  # needs no cleaning, as most ids do not
+_MAPPINGS = (dict, Mapping)
+_PLAIN_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,200 or 1.200: thousands, or a fraction?
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _COMMA_FRACTION = re.compile(r"[+-]?(?:\d+|\d{1,3}(?:[.\s]\d{3})+),\d+(?:[eE][+-]?\d+)?")
@@ -24,9 +26,11 @@ _COMMA_FRACTION = re.compile(r"[+-]?(?:\d+|\d{1,3}(?:[.\s]\d{3})+),\d+(?:[eE][+-
 class Record:
     """One node's or link's attributes. Keys match in any letter case; empty values are absent."""
 
+    __slots__ = ("_decimal", "blank", "place", "values")
+
     def __init__(self, data: object, place: str, *, decimal: str | None = ".") -> None:
         """`decimal` is the file's decimal mark; None where a spreadsheet may have used either."""
-        if not isinstance(data, Mapping):
+        if not isinstance(data, _MAPPINGS):  # the first is quicker to tell
             raise InputError(f"{place} should hold keys and values, not {show(data)}")
         self.place = place
         self._decimal = decimal
@@ -50,10 +54,10 @@ class Record:
         return InputError(f"{self.place}: {key} is {show(self.values[key])}, {reason}")
 
     def name(self, *keys: str) -> str:
-        key = self.first(*keys)
-        if key is None:
-            raise InputError(f"{self.place}: {keys[0]} is missing")
-        return node_id(self.values[key], self.place)
+        for key in keys:
+            if key in self.values:
+                return node_id(self.values[key], self.place)
+        raise InputError(f"{self.place}: {keys[0]} is missing")
 
     def text(self, *keys: str) -> str:
         """Free text, such as a label, made fit to show. Empty when there is none."""
@@ -76,7 +80,7 @@ class Record:
         if key not in self.values:
             raise InputError(f"{self.place}: {key} is missing")
         value = self.values[key]
-        if isinstance(value, str):
+        if isinstance(value, str) and not (self._decimal == "." and _PLAIN_NUMBER.fullmatch(value)):
             value = self._with_decimal_point(key, unicodedata.normalize("NFKC", value).strip())
         try:
             if not isinstance(value, bool) and not math.isnan(number := float(value)):
@@ -100,7 +104,13 @@ class Record:
         return list(value)
 
     def records(self, key: str) -> list["Record"]:
-        return [Record(item, f"{key}[{i}]") for i, item in enumerate(self.items(key))]
+        items = self.items(key)
+        check_size(0, len(items))
+        return [Record(item, f"{key}[{i}]") for i, item in enumerate(items)]
+
+    def child(self, key: str) -> "Record":
+        """The keys and values under a key, which may be absent."""
+        return Record(self.values.get(key, {}), f"{self.place}: {key}")
 
     def _with_decimal_point(self, key: str, text: str) -> str:
         if _ONE_GROUP.fullmatch(text):

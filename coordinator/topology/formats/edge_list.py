@@ -6,11 +6,14 @@ from collections import Counter
 from itertools import chain, islice
 
 from agent.common.errors import InputError
+from agent.common.validation import show
+from coordinator.topology import limits
 from coordinator.topology.attributes import COST, SOURCE, TARGET
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats import k7, sheets
+from coordinator.topology.formats.known import unknown
 from coordinator.topology.formats.sheets import NUMBER, Sheet, SheetRow
-from coordinator.topology.model import check_size
+from coordinator.topology.model import MAX_LINKS, check_size
 from coordinator.topology.values import Record
 
 _END_COLUMNS = [
@@ -21,7 +24,7 @@ _END_COLUMNS = [
     (("fromnodeid",), ("tonodeid",)),
 ]
 _BY_POSITION = ["source", "target", "cost", "capacity"]
-_ROW = re.compile(r"^[ \t]*+[^\s#%,;]", re.MULTILINE)
+_ROW = r"(?m)^[ \t]*+[^\s#%,;]"
 _OTHER_HEADERS = (["u", "v"], ["start", "end"], ["tail", "head"])
 
 
@@ -33,7 +36,16 @@ def read(text: str, draft: Draft) -> None:
         table.columns[table.columns.index(old)] = new
     if "pdr" in table.columns and "cost" not in table.columns:
         return k7.read_rows(table, draft)
-    check_size(0, sum(1 for _ in _ROW.finditer(text)) - 1)  # at once, not a million rows later
+    rows = limits.count(_ROW, text, MAX_LINKS + 1) - 1
+    check_size(0, rows)
+    if 2 * rows > MAX_LINKS and not (
+        draft.reading.directed or {"type", "directed"} & {*table.columns}
+    ):
+        table = table._replace(rows=list(table.rows))
+        a, b = map(table.columns.index, ("source", "target"))
+        limits.check_pairs(
+            (cells[a], cells[b]) for _, cells in table.rows if len(cells) > max(a, b)
+        )
     for record in sheets.records(table):
         _unpack_attributes(record)
         kind = record.text("type").lower()  # Gephi's column
@@ -56,7 +68,7 @@ def _without_header(text: str, draft: Draft) -> Sheet:
     rows = sheets.without_comments(sheets.split(text, separator), draft.notes)
     sample = list(islice(rows, 1000))
     if not sample or all(len(row.cells) < 2 for row in sample):
-        raise InputError("it is in no known format, and no line names the two ends of a link")
+        raise unknown("no line names the two ends of a link")
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     header = None
     while _is_heading(sample, width):
@@ -68,11 +80,11 @@ def _without_header(text: str, draft: Draft) -> Sheet:
             raise InputError(f"line {header.line}: the header must name both source and target")
         draft.notes.say("the first two columns are read as source and target")
     elif width > len(_BY_POSITION):
-        raise InputError(
-            f"it is in no known format; as an edge list its {width} columns need a header "
-            "that names source and target"
+        raise unknown(
+            f"as an edge list its {width} columns need a header that names source and target"
         )
     else:
+        _check_shape(sample)
         columns = _BY_POSITION[: max(len(row.cells) for row in sample)]
         draft.notes.say(f"there is no header, so the columns are read as {', '.join(columns)}")
     return sheets.table(list(columns), chain(sample, rows), separator, draft.notes)
@@ -80,19 +92,43 @@ def _without_header(text: str, draft: Draft) -> Sheet:
 
 def _separator(text: str) -> str:
     rows = [row.cells for row in sheets.first_rows(text, " ") if not row.is_comment]
-    if all(map(_is_plain, rows)):
-        return " "  # blanks of any kind and number, and any comma is a decimal one
+    # Blanks of any kind and number. A comma is then a decimal one, or part of a name.
+    plain = all(len(words) > 1 and all(map(NUMBER.fullmatch, words[2:])) for words in rows)
+    if plain and not any(re.search("[,;|]", words[0] + words[1]) for words in rows):
+        return " "
+    recurring = _recurring(rows) if plain else 0
     for separator in sheets.SEPARATORS:
         rows = [row.cells for row in sheets.first_rows(text, separator) if not row.is_comment]
         if sum(len(cells) > 1 for cells in rows) * 2 >= len(rows):
-            return separator
+            return " " if recurring > _recurring(rows) else separator
     return " "
 
 
-def _is_plain(words: list[str]) -> bool:
-    """Two names with no separator in them, then only numbers."""
-    names = len(words) > 1 and not re.search("[,;|]", words[0] + words[1])
-    return names and all(map(NUMBER.fullmatch, words[2:]))
+def _recurring(rows: list[list[str]]) -> int:
+    """How many names stand at both ends of links, as most do when rows are split rightly."""
+    ends = [cells[:2] for cells in rows if len(cells) > 1]
+    return len({source for source, _ in ends} & {target for _, target in ends})
+
+
+def _check_shape(sample: list[SheetRow]) -> None:
+    """With no header to go by, nearly all rows must look like links."""
+    odd = [row for row in sample if not _is_link(row.cells)]
+    if len(odd) > 1 and 4 * len(odd) > len(sample):
+        raise unknown(f"line {odd[0].line} and many others are not two names and amounts")
+    sources = {row.cells[0] for row in sample}
+    for line, cells in sample:
+        name, *rest = cells[-1].split()
+        glued = rest and all(map(NUMBER.fullmatch, rest)) and name in sources
+        if glued and len(cells) == 2 and cells[-1] not in sources:
+            raise InputError(
+                f"line {line}: {show(cells[-1])} seems to be a node and its link's values; "
+                "use one separator between all columns"
+            )
+
+
+def _is_link(cells: list[str]) -> bool:
+    amounts = filter(None, cells[2:])
+    return len(cells) > 1 and all(NUMBER.fullmatch(k) and not k.startswith("-") for k in amounts)
 
 
 def _is_heading(rows: list[SheetRow], width: int) -> bool:

@@ -38,6 +38,8 @@ def _delivery(link: Record, full: int, draft: Draft) -> tuple[float, float] | No
             raise link.error(key, f"but it must be from 0 to {full}")
         if link.number(key) > full:
             draft.notes.count(f"link qualities above {full}, read as {full}", link.place)
+    # yanic writes 0 for an end that has not reported the link, as gateways often do not.
+    keys = [key for key in keys if link.number(key)] or keys
     if len(keys) == 1:
         draft.notes.count("links with one quality, used for both directions", link.place)
     there, back = (min(link.number(key) / full, 1) for key in (keys[0], keys[-1]))

@@ -1,4 +1,6 @@
-"""GML. networkx's reader refuses repeated labels and undeclared parallel links, as in the Zoo."""
+"""GML. networkx's reader refuses parallel links without `multigraph 1`, as the Topology Zoo has
+them, and also repeated or undeclared nodes.
+"""
 
 import html
 import re
@@ -7,7 +9,9 @@ from typing import Any
 
 from agent.common.errors import InputError
 from agent.common.validation import show
+from coordinator.topology import limits
 from coordinator.topology.draft import Draft
+from coordinator.topology.model import MAX_NODES, check_size
 from coordinator.topology.values import Record, node_id
 
 MAX_DEPTH = 100
@@ -18,6 +22,9 @@ Block = dict[str, list[Any]]  # a key may be repeated
 
 
 def read(text: str, draft: Draft) -> None:
+    one_way = draft.reading.directed or re.search(r"directed\s+1", text)
+    check_size(limits.count(r"node\s*+\[", text, MAX_NODES), 0)
+    check_size(0, limits.count(r"edge\s*+\[", text) * (1 if one_way else 2))
     graphs = _block(_tokens(text), 0).get("graph", [])
     if len(graphs) != 1 or not isinstance(graphs[0], dict):
         raise InputError(f"it holds {len(graphs)} graphs, and one is needed")

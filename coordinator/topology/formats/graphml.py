@@ -1,17 +1,23 @@
 """GraphML. networkx's reader refuses mixed directions and loose types, which real files have."""
 
+import re
 from collections.abc import Iterator
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from agent.common.errors import InputError
 from agent.common.validation import show
+from coordinator.topology import limits
 from coordinator.topology.draft import Draft
+from coordinator.topology.formats.known import unknown
 from coordinator.topology.model import check_size
 from coordinator.topology.values import Record
 
 
 def read(text: str, draft: Draft) -> None:
+    one_way = draft.reading.directed or re.search(r"""=\s*["'](?:directed|true)["']""", text)
+    nodes, links = (limits.count(rf"<(?:\w+:)?{tag}\s", text) for tag in ("node", "edge"))
+    check_size(nodes, links if one_way else 2 * links)
     root = _parse(text)
     graphs = root.findall("graph")
     if len(graphs) != 1:
@@ -19,16 +25,19 @@ def read(text: str, draft: Draft) -> None:
     graph = graphs[0]
     if graph.find(".//hyperedge") is not None:
         raise InputError("it holds a hyperedge, and a link has only two ends")
-    check_size(len(graph.findall("node")), len(graph.findall("edge")))
     keys = _Keys(root)
     draft.add_settings(keys.record(graph, "graph"))
     for i, element in enumerate(graph.iter("node"), 1):
         record = keys.record(element, f"<node> {i}")
         record.values = dict(_drawing(element)) | record.values
         draft.add_node(record.name("id"), record)
-    default = {"directed": True, "undirected": False}.get(graph.get("edgedefault", "").lower())
+    directed: dict[Element, bool | None] = {}
+    for part in graph.iter("graph"):  # outer ones first; a nested graph may have its own default
+        default = {"directed": True, "undirected": False}.get(part.get("edgedefault", "").lower())
+        if default is not None:
+            directed |= dict.fromkeys(part.iter("edge"), default)
     for i, element in enumerate(graph.iter("edge"), 1):
-        draft.add_link(keys.record(element, f"<edge> {i}"), default)
+        draft.add_link(keys.record(element, f"<edge> {i}"), directed.get(element))
     draft.note_unused()
 
 
@@ -43,7 +52,7 @@ def _parse(text: str) -> Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     if root.tag != "graphml":
-        raise InputError(f"this is XML with the root {show(root.tag)}, not GraphML")
+        raise unknown(f"this is XML with the root {show(root.tag)}, not GraphML")
     return root
 
 

@@ -10,14 +10,17 @@ from typing import Any
 
 from agent.common.errors import InputError
 from agent.common.validation import likely, show
+from coordinator.topology import limits
 from coordinator.topology.attributes import LINK_KEYS, NODE_KEYS, SOURCE, TARGET
 from coordinator.topology.draft import Draft
-from coordinator.topology.model import LinkSpec, NodeSpec, check_size
+from coordinator.topology.formats.known import unknown
+from coordinator.topology.model import MAX_LINKS, LinkSpec, NodeSpec, check_size
 from coordinator.topology.native import check_version
 from coordinator.topology.values import Record
 
 _GRAPH_KEYS = ("w", "alpha", "fairhop", "name")
 _TOP_KEYS = ("nodes", "edges", "links", "graph", "directed", "multigraph", *_GRAPH_KEYS)
+_BARE = {"source", "target", "cost"}
 _ID = ("id", "node_id", "name", "key")
 
 
@@ -29,16 +32,24 @@ def read(document: Record, draft: Draft) -> None:
         raise InputError("it has both 'edges' and 'links'; put them all under one")
     section = document.first("edges", "links") or "edges"
     links = document.items(section)
-    check_size(0, len(links))
-    link_records = [_link(item, f"{section}[{i}]") for i, item in enumerate(links)]
+    if links and all(isinstance(item, str) for item in links):
+        raise unknown(f"its {section} are words, such as {show(links[0])}")
+    directed = document.flag("directed")
+    _check_size(links, one_way=bool(draft.reading.directed or directed))
     node_records = _nodes(document)
+    records = {
+        i: _link(item, f"{section}[{i}]")
+        for i, item in enumerate(links)
+        if not (section == "edges" and type(item) is dict and item.keys() == _BARE)
+    }
+    link_records = list(records.values())
 
     typos, foreign = _strange_keys(draft, document, graph, node_records, link_records)
     ours = graph.first("w", "fairhop") or any(n.first("sink", "rate") for n in node_records)
     if typos and (ours or not foreign):
         raise InputError(typos[0])
-    if not node_records and not link_records:
-        raise InputError("it has no 'nodes' and no 'edges' or 'links', so it is not a topology")
+    if not node_records and not links:
+        raise unknown("it has no 'nodes' and no 'edges' or 'links', so it is not a topology")
     draft.strict = bool(node_records) and bool(ours or (section == "edges" and not foreign))
 
     check_version(graph.values.get("fairhop", 1))
@@ -52,10 +63,19 @@ def read(document: Record, draft: Draft) -> None:
         draft.add_node(name, record)
     if section == "links":
         _resolve_positions(link_records, names, draft, "multigraph" in document.values)
-    directed = document.flag("directed")
-    for record in link_records:
-        draft.add_link(record, directed)
+    for i, item in enumerate(links):
+        if i in records:
+            draft.add_link(records[i], directed)
+        else:
+            draft.add_bare_link(item, f"{section}[{i}]", directed)
     draft.note_unused()
+
+
+def _check_size(links: list[Any], *, one_way: bool) -> None:
+    check_size(0, len(links))
+    if not one_way and 2 * len(links) > MAX_LINKS:
+        pairs = (k for k in links if isinstance(k, Mapping) and "directed" not in k)
+        limits.check_pairs((str(k.get("source")), str(k.get("target"))) for k in pairs)
 
 
 def _graph(document: Record) -> Record:
@@ -86,7 +106,7 @@ def _nodes(document: Record) -> list[Record]:
 
 
 def _link(item: object, place: str) -> Record:
-    if isinstance(item, list | tuple) and 2 <= len(item) <= 3:
+    if isinstance(item, (list, tuple)) and 2 <= len(item) <= 3:
         item = dict(zip(("source", "target", "cost"), item, strict=False))
     return Record(item, place)
 

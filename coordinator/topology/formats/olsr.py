@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from agent.common.errors import InputError
@@ -11,7 +12,7 @@ from coordinator.topology.values import Record, node_id
 
 BROKEN_ETX = 4096
 _FIXED_POINT = 1024
-_DEFAULT_ROUTES = ("0.0.0.0/0", "::/0", "2000::/3")
+DEFAULT_ROUTES = ("0.0.0.0/0", "::/0", "2000::/3")
 
 # txtinfo's headings, and jsoninfo's keys for the same things.
 _COLUMNS = {
@@ -39,12 +40,10 @@ def read(content: str | Record, draft: Draft) -> None:
     if not entries:
         entries = document.records("links")
         draft.notes.say("there is no topology table, so only this router's own links are read")
-    # jsoninfo gave costs in fixed point at first and gives plain ETX today. No fixed-point cost is
-    # below a tenth of 1024, which is what a wired link can have.
     costs = [_cost(entry) for entry in entries]
-    fixed = not isinstance(content, str) and all(cost >= 100 or not cost for cost in costs)
+    unit = 1 if isinstance(content, str) else etx_unit(costs)
     for entry, cost in zip(entries, costs, strict=True):
-        etx = cost / _FIXED_POINT if fixed else cost
+        etx = cost / unit
         ends = entry.name("lasthopip", "localip"), entry.name("destinationip", "remoteip")
         source, target = (draft.aliases.get(end, end) for end in ends)
         draft.nodes.setdefault(source, {})
@@ -54,6 +53,12 @@ def read(content: str | Record, draft: Draft) -> None:
         draft.add_link(entry, None, math.inf if etx >= BROKEN_ETX or not etx else etx, delivery)
     for entry in document.records("hna"):
         _read_announcement(entry, draft)
+
+
+def etx_unit(costs: Iterable[float]) -> int:
+    """What stands for an ETX of 1. olsrd wrote fixed point at first, and writes plain ETX today."""
+    # No fixed-point cost is below a tenth of 1024, which is what a wired link can have.
+    return _FIXED_POINT if all(cost >= 100 or not cost for cost in costs) else 1
 
 
 def _cost(entry: Record) -> float:
@@ -82,7 +87,7 @@ def _read_announcement(entry: Record, draft: Draft) -> None:
     prefix = entry.text("destination", "network")
     if "/" not in prefix:
         prefix += "/" + entry.text("genmask", "netmask").replace("0.0.0.0", "0")
-    if prefix in _DEFAULT_ROUTES:
+    if prefix in DEFAULT_ROUTES:
         gateway = draft.aliases.get(entry.name("gateway"), entry.name("gateway"))
         if gateway not in draft.nodes:
             draft.notes.count("gateways with no link, dropped", entry.place)

@@ -20,7 +20,7 @@ MESHVIEWER = {
     "links": [
         {"source": "a", "target": "g", "source_tq": 0.5, "target_tq": 0.5},
         {"source": "g", "target": "a", "source_tq": 0.5, "target_tq": 0.8},
-        {"source": "a", "target": "b", "source_tq": 0, "target_tq": 1},
+        {"source": "a", "target": "b", "source_tq": 0, "target_tq": 0},
         {"source": "a", "target": "a", "source_tq": 1, "target_tq": 1},
         {"source": "a", "target": "off", "source_tq": 1, "target_tq": 1},
         {"source": "b", "target": 8, "type": "vpn"},
