@@ -108,7 +108,7 @@ def _merge_parallel(draft: Draft, lanes: dict[tuple[str, str], list[_Way]]) -> I
     """Keep each cost with its capacity, up to the first link that has no limit."""
     check_size(0, len(lanes))
     for (a, b), parallel in lanes.items():
-        if len(parallel) == 1 and parallel[0].capacity is parallel[0].emulate is None:  # most
+        if len(parallel) == 1 and parallel[0].capacity is None and not parallel[0].emulate:  # most
             yield LinkSpec(source=a, target=b, cost=parallel[0].cost)
             continue
         capacities: dict[float, int | None] = {}

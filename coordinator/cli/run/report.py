@@ -112,7 +112,8 @@ def _limit(result: Result) -> Iterator[str]:
     for w, alpha in (max(WS), max(ALPHAS)), (1, MAX_ALPHA):
         keener = topology.model_copy(update={"w": w, "alpha": alpha})
         if (load := measure(keener, solve(keener)).max_load) < metrics.max_load:
-            yield f"At w {w:g} and alpha {alpha:g} it would be {load:,}; `fairhop sweep` shows the cost."
+            setting = f"w {w:g} and alpha {alpha:g}"
+            yield f"At {setting} it would be {load:,}; `fairhop sweep` shows the cost."
             return
 
 
