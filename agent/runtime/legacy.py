@@ -4,10 +4,11 @@ It only saves time. Without it a node assumes the worst, and waits longer before
 hops of its own. It is not synced to disk, as a reboot outlasts whatever it says.
 """
 
-import math
 import time
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from agent.common import files, logs
 from agent.common.errors import InputError
@@ -18,13 +19,15 @@ from agent.model.table import Frozen
 from agent.protocol.succession import Past
 from agent.protocol.tuning import Tuning
 
+_Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
 
 class _Note(Frozen):
     version: Literal[1] = 1
     believers: frozenset[str] | None
-    written_at: float  # on the monotonic clock, which all processes share until a reboot
-    wait_s: float  # from then
-    crash_wait_s: float  # from the next start, if the writer did not live to replace the note
+    written_at: _Seconds  # on the monotonic clock, which all processes share until a reboot
+    wait_s: _Seconds  # from then
+    crash_wait_s: _Seconds  # from the next start, if the writer did not live to replace the note
 
 
 class Legacy:
@@ -51,8 +54,7 @@ class Legacy:
             self._log.warning("%s; starting without it", error)
             return Past(None, worst_s)
         left_s = note.wait_s - max(0.0, time.monotonic() - note.written_at)
-        wait_s = max(left_s, note.crash_wait_s, 0.0)
-        return Past(note.believers, wait_s if math.isfinite(wait_s) else worst_s)
+        return Past(note.believers, max(left_s, note.crash_wait_s))
 
     def write(self, past: Past, *, final: bool) -> None:
         """A note that is not `final` is what a crash leaves, by when there may be any believers."""
