@@ -7,6 +7,8 @@ The flags are libFuzzer's. A failing input is saved as `crash-*`; give that file
 Each input is a story for one node. Strangers send it arbitrary bytes, which must change nothing.
 Its neighbours hold the key and open real sessions, so whatever they make up gets past the MAC. The
 node may then route badly, but it must not raise, spin, or send what an honest node would drop.
+The node may discover, inherit routes from a last start, and restart; its neighbours are of either
+release. However many names a recording introduces, it may keep only so many.
 """
 
 import random
@@ -18,16 +20,20 @@ import atheris
 
 with atheris.instrument_imports(include=["agent"]):
     from agent.model.table import Lane, Neighbour, Settings, Table
-    from agent.protocol.link import FIELDS, Statement
+    from agent.protocol.link import FIELDS, Statement, mask_of
     from agent.protocol.node import Node
     from agent.protocol.plc.message import Message, well_formed
-    from agent.protocol.session import auth, wire
-    from agent.protocol.session.wire import MAC_BYTES, NONCE_BYTES, Kind, Packet
+    from agent.protocol.session import auth, neighbourhood, wire
+    from agent.protocol.session.paths import Segment
+    from agent.protocol.session.wire import MAC_BYTES, NONCE_BYTES, Hello, Intro, Kind, Packet
+    from agent.protocol.succession import Past
     from agent.protocol.tuning import Tuning
 
 KEY = bytes(range(32))
 MAX_STEPS = 60
 MAX_POLLS_AT_ONCE = 100
+AIR = Segment("all")
+neighbourhood.MAX_DISCOVERED = neighbourhood.MAX_CANDIDATES = LIMIT = 3  # within a story's reach
 PARTS = typing.get_type_hints(Statement).values()
 TYPES = {name: kind for part in PARTS for name, kind in typing.get_type_hints(part).items()}
 TABLES = [
@@ -55,7 +61,8 @@ class Peer:
     """A neighbour that has the key and follows the handshake, but nothing else."""
 
     def __init__(self, name):
-        self.name = name
+        self.name = self.address = name
+        self.hellos = 0
         self.number = auth.sender_number(name)
         self.starts = self.counter = self.ack = 0
         self.theirs = bytes(NONCE_BYTES)
@@ -68,6 +75,10 @@ class Peer:
         self.counter += 1
         return Packet(kind, self.number, self.nonces, self.counter, self.ack, 0, mask, values)
 
+    @property
+    def boot(self):
+        return self.starts.to_bytes(NONCE_BYTES)
+
     def sign(self, body):
         return auth.Keys([KEY]).seal(auth.direction(self.name, "node") + self.nonces, body)
 
@@ -78,8 +89,16 @@ class Story:
         self.now = 0.0
         table = self.pick(TABLES)
         tuning = Tuning(measure_etx=self.input.ConsumeBool())
-        self.node = Node(table, keys=[KEY], tuning=tuning, rng=random.Random(0), now=self.now)
         self.peers = {neighbour.id: Peer(neighbour.id) for neighbour in table.neighbours}
+        if self.input.ConsumeBool():
+            table = table.model_copy(update={"discover": True, "neighbours": ()})
+        past = self.pick([None, Past(frozenset("ab"), 5, lambda at: 1), Past(None, 3, len)])
+        rng = random.Random(0)
+        self.node = Node(table, keys=[KEY], tuning=tuning, rng=rng, now=self.now, past=past)
+        if table.discover:
+            self.node.attach(
+                [AIR], lambda address: None if address == "stranger" else AIR, self.now
+            )
         self.overheard = {int: [0], bytes: [b""]}  # so that a peer can answer with the right ids
         self.recorded = [b""]
 
@@ -89,10 +108,16 @@ class Story:
             self.restart(peer)
         assert all(map(self.node.session, self.peers)), "the fuzzer's handshake is out of date"
         steps = [self.stranger, self.garbage, self.header, self.replay, self.restart, self.wait]
+        steps += [self.hello, self.crowd, self.roam, self.unplug]
         for _ in range(MAX_STEPS):
             if not self.input.remaining_bytes():
                 break
             self.pick([self.state] * 8 + steps)(self.pick([*self.peers.values()]))
+        if self.input.ConsumeBool():
+            self.node.restart(5)
+            self.poll(after_s=0.01)
+            self.node.depart(self.now)
+            assert self.node.past(self.now).wait_s >= 5
         self.poll(after_s=0.01)
         self.check()
 
@@ -129,14 +154,45 @@ class Story:
         self.poll(after_s=self.pick([0.002, 0.002, 0.05, 0]))
 
     def replay(self, peer):
-        self.node.receive(self.pick(self.recorded), peer.name, self.now)
+        self.node.receive(self.pick(self.recorded), peer.address, self.now)
 
     def restart(self, peer):
         peer.starts += 1
         peer.counter = peer.ack = 0
+        self.introduce(peer.name, peer.boot, peer.address)
         self.send(peer, wire.encode(Packet(Kind.OPEN, peer.number, peer.nonces)))
         self.poll()
-        self.send(peer, wire.encode(peer.packet(Kind.DATA)))
+        greeting = (mask_of("fields", "beacon"), [len(FIELDS), (peer.boot, 0, peer.hellos)])
+        self.send(peer, wire.encode(peer.packet(Kind.DATA, *self.pick([greeting, ()]))))
+
+    def hello(self, peer):
+        peer.hellos += self.pick([1, 1, 0, 1000])
+        body = wire.encode(Hello(peer.number, peer.hellos, self.pick([1, 1, 0, self.integer()])))
+        self.recorded.append(auth.Keys([KEY]).seal(auth.direction(peer.name, "") + peer.boot, body))
+        self.node.receive(self.recorded[-1], peer.name + self.pick(["", "", "2", "3"]), self.now)
+
+    def crowd(self, peer):
+        """Recorded INTROs, and now and then a live newcomer."""
+        for _ in range(self.input.ConsumeIntInRange(1, 2 * LIMIT)):
+            name = self.pick(["node", *"abcdefghij"])
+            self.introduce(name, self.some_bytes(NONCE_BYTES).ljust(NONCE_BYTES), name)
+        if name != "node" and self.input.ConsumeBool():
+            self.restart(self.peers.setdefault(name, Peer(name)))
+
+    def roam(self, peer):
+        """It takes another link, or a second host takes its id."""
+        peer.address = peer.name + self.pick(["", "2", "3"])
+        if self.input.ConsumeBool():
+            self.restart(peer)
+        self.send(peer, wire.encode(peer.packet(Kind.MOVE)))
+
+    def unplug(self, peer):
+        self.node.sever(lambda address: address == peer.address, self.now)
+
+    def introduce(self, name, boot, source):
+        body = wire.encode(Intro(name, boot, b""))
+        self.recorded.append(auth.Keys([KEY]).seal(auth.direction("", ""), body))
+        self.node.receive(self.recorded[-1], source, self.now)
 
     def wait(self, peer):
         self.poll(after_s=self.pick([0.02, 0.3, 1.3, 3, 100]))
@@ -144,13 +200,15 @@ class Story:
 
     def send(self, peer, body):
         self.recorded.append(peer.sign(body))
-        self.node.receive(self.recorded[-1], peer.name, self.now)
+        self.node.receive(self.recorded[-1], peer.address, self.now)
 
     def poll(self, after_s=0.0):
         self.now += after_s
         for _ in range(MAX_POLLS_AT_ONCE):
             for address, data in self.node.poll(self.now):
-                self.overhear(self.peers[address], wire.decode(data))
+                packet, peer = wire.decode(data), self.peers.get(address.rstrip("23"))
+                if peer and isinstance(packet, Packet):
+                    self.overhear(peer, packet)
             if self.node.deadline > self.now:
                 return
         raise AssertionError("the node spins: its deadline does not move")
@@ -166,6 +224,8 @@ class Story:
 
     def check(self):
         report = self.node.report()
+        known = self.node._neighbourhood._by_number
+        assert len(report.neighbours) <= LIMIT and len(known) <= len(report.neighbours) + LIMIT
         assert type(report).model_validate_json(report.model_dump_json()) == report
         assert all(weight > 0 and self.node.address(hop) for hop, weight in report.routes.items())
 
