@@ -86,6 +86,15 @@ class Config(ForwardingConfig, DiscoveryConfig):
     health_interval: Seconds = Field(
         default=5.0, description="seconds between health checks, and the most that one may take"
     )
+    battery: Path | None = Field(
+        default=None,
+        description="a power_supply folder, or a file with the charge in per cent; "
+        "the node's weight rises as that falls",
+    )
+    battery_size: Annotated[float, Field(ge=1e-3, le=1)] = Field(
+        default=1.0, description="its full energy, as a share of the network's largest battery"
+    )
+    battery_interval: Seconds = Field(default=10.0, description="seconds between its readings")
     status_file: Path | None = Field(
         default=None, description="keep the node's latest report here, as JSON"
     )

@@ -53,6 +53,7 @@ class Report(Frozen):
     counters: Counters
     mistakes: Annotated[tuple[str, ...], Added] = ()  # of set-up, each as a sentence
     settings: Annotated[Settings | None, Added] = None  # from a node that discovers
+    charge: Annotated[float | None, Added] = None  # of its battery, from 0 to 1
 
 
 def total(counters: Iterable[Counters]) -> Counters:

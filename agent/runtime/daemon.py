@@ -15,6 +15,7 @@ from agent.forwarding.interface import Surroundings
 from agent.model.table import Table
 from agent.protocol.node import Node
 from agent.runtime import local
+from agent.runtime.battery import Battery
 from agent.runtime.health import Health
 from agent.runtime.reporter import Reporter
 from agent.runtime.shell import Agent, Send
@@ -57,6 +58,10 @@ class Daemon:
             health = Health(agent, config.health_command)
             await health.check_first()
             self._spawn(health.watch())
+        if config.battery:
+            battery = Battery(agent, config.battery)
+            await battery.read()
+            self._spawn(battery.watch())
         agent.log.info("listening on %s, UDP port %d", agent.host, agent.port)
         if table:
             agent.configure(table)

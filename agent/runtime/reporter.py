@@ -54,7 +54,10 @@ class Reporter:
         if node is None:
             return None
         forwarding = forwarder.status() if forwarder else None
-        return Status(report=node.report(), forwarding=forwarding, answers=answers)
+        report = node.report()
+        if self._agent.charge is not None:
+            report = report.model_copy(update={"charge": self._agent.charge})
+        return Status(report=report, forwarding=forwarding, answers=answers)
 
 
 def _same_but_for_counters(new: Status, old: Status) -> bool:

@@ -15,6 +15,7 @@ from agent.common.loop import Timer
 from agent.config.discovery import pattern
 from agent.config.schema import Config
 from agent.forwarding.interface import Contact, Forwarder, Snapshot
+from agent.model.battery import Gauge
 from agent.model.table import Table
 from agent.protocol.link import NO_ROUTE
 from agent.protocol.node import Node
@@ -69,6 +70,8 @@ class Agent:
         self._working: set[int] = set()  # interfaces
         self._restarting: set[str] = set()  # neighbours
         self._rate: int | None = None
+        self._gauge = Gauge(config.battery_size) if config.battery else None
+        self.charge: float | None = None
         self._send_errors: set[int | None] = set()  # each kind is logged once
         self._withdrawn = self._leaving = self._offline = self._closed = False
 
@@ -76,7 +79,7 @@ class Agent:
         if self._closed:
             return
         self.table = table
-        problem = _problem(table, self._rate)
+        problem = _problem(table, self._rate, self._gauge)
         if self.node is None:
             self.node = self._start(problem)
             self._follow_interfaces()
@@ -89,6 +92,12 @@ class Agent:
         """Use a measured rate instead of the table's."""
         self._rate = units
         if self.node:
+            self.configure(self.table)
+
+    def set_charge(self, charge: float) -> None:
+        """Raise the table's weight as the battery runs down."""
+        self.charge = round(charge, 2)
+        if self._gauge and self._gauge.read(charge) and self.node:
             self.configure(self.table)
 
     def withdraw(self, withdrawn: bool) -> None:
@@ -290,9 +299,9 @@ class Agent:
                 )
 
 
-def _problem(table: Table, rate: int | None) -> Table:
+def _problem(table: Table, rate: int | None, gauge: Gauge | None) -> Table:
     """The table as the state machine needs it, so that a new address is no change to it."""
-    settings = table.settings
+    settings = gauge.weigh(table.settings) if gauge else table.settings
     if rate is not None and not settings.sink:
         settings = settings.model_copy(update={"rate": rate})
     unplaced = {"address": None, "data_port": None}

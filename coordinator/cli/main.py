@@ -26,6 +26,7 @@ COMMANDS = {
     "set": "change a rate, weight, cost, capacity, w or alpha",
     "drain": "move other nodes' traffic off a node",
     "reload": "apply the edited topology file",
+    "lifetime": "drain the batteries in the simulator, and compare routings",
     "paper": "repeat the published experiment",
     "trials": "check seeded random instances against a central solver",
     "chaos": "check seeded fault schedules for loops and recovery",

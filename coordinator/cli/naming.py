@@ -2,20 +2,27 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from coordinator.analysis.bottleneck import Bottleneck
-from coordinator.topology import Topology
+if TYPE_CHECKING:  # `status` uses this too, and should start without networkx
+    from coordinator.analysis.bottleneck import Bottleneck
+    from coordinator.topology import Topology
 
 SHOWN = 5
 
 
-def names(topology: Topology) -> dict[str, str]:
+def names(topology: "Topology") -> dict[str, str]:
+    return labelled({node.id: node.label for node in topology.nodes})
+
+
+def labelled(labels: Mapping[str, str | None]) -> dict[str, str]:
     """Each node's label, with its id too if the label alone could mean another node."""
-    labels = {node.id: node.label or node.id for node in topology.nodes}
-    uses = Counter(labels.values())
+    uses = Counter([*labels, *labels.values()])
     return {
-        name: label
-        if label == name or (uses[label] == 1 and label not in labels)
+        name: name
+        if label in (None, name)
+        else str(label)
+        if uses[label] == 1
         else f"{label} ({name})"
         for name, label in labels.items()
     }
@@ -26,6 +33,6 @@ def some(items: Sequence[str]) -> str:
     return ", ".join(items[:SHOWN]) + more
 
 
-def least_load(least: Bottleneck, shown: Mapping[str, str]) -> str:
+def least_load(least: "Bottleneck", shown: Mapping[str, str]) -> str:
     forced = f", forced by {some([shown[name] for name in least.nodes])}" if least.nodes else ""
     return f"The least maximum load that any routing could reach is {least.load:,}{forced}."

@@ -13,6 +13,7 @@ from agent.common.errors import FairhopError, InputError
 from agent.common.logs import printable
 from coordinator.cli import local, remote
 from coordinator.cli.columns import aligned
+from coordinator.cli.naming import labelled
 from coordinator.server.client import Client
 
 Document = dict[str, Any]
@@ -88,8 +89,9 @@ def summary(network: Document) -> Iterator[str]:
 
 def _network(document: Document) -> Iterator[str]:
     yield from summary(document)
+    shown = labelled({name: node.get("label") for name, node in document["nodes"].items()})
     for a, b in document["down_links"]:
-        yield f"The link between {a} and {b} is down."
+        yield f"The link between {shown[a]} and {shown[b]} is down."
     for mistake in document.get("mistakes", ()):
         yield f"Problem{' at ' + mistake['node'] if mistake['node'] else ''}: {mistake['text']}"
     yield ""
@@ -99,12 +101,12 @@ def _network(document: Document) -> Iterator[str]:
 
     rows = [
         (
-            name,
+            shown[name],
             _state(node["state"], node),
             node["rate"],
             node["load"],
             node["unrouted"],
-            _hops(node),
+            _hops(node, shown),
         )
         for name, node in sorted(document["nodes"].items(), key=troubled_then_busiest)
     ]
@@ -135,7 +137,7 @@ def _node(document: Document) -> Iterator[str]:
         f"Load {report['load']}, unrouted {report['unrouted']}, "
         f"{penalty}price of one more unit {price}"
     )
-    yield f"Next hops: {_hops(report)}"
+    yield f"Next hops: {_hops(report, {})}"
     yield ""
     rows = [
         (
@@ -176,7 +178,9 @@ def _forwarding(status: Document) -> Iterator[str]:
 
 def _state(state: str, node: Document | None) -> str:
     closed = node and not node["accepting"] and state not in ("dead", "missing")
-    return f"{state}, not accepting" if closed else state
+    state = f"{state}, not accepting" if closed else state
+    charge = node.get("charge") if node else None
+    return state if charge is None else f"{state}, battery {charge:.0%}"
 
 
 def _link_state(link: Document) -> str:
@@ -184,9 +188,11 @@ def _link_state(link: Document) -> str:
     return f"{state}, hello {link['hello_s']:g} s" if link.get("hello_s") else state
 
 
-def _hops(node: Document) -> str:
+def _hops(node: Document, shown: Mapping[str, str]) -> str:
     total = sum(node["routes"].values())
-    shares = ", ".join(f"{hop} {weight / total:.0%}" for hop, weight in node["routes"].items())
+    shares = ", ".join(
+        f"{shown.get(hop, hop)} {weight / total:.0%}" for hop, weight in node["routes"].items()
+    )
     return "(sink)" if node["sink"] else shares or "-"
 
 

@@ -73,6 +73,8 @@ class NetworkCollector(Collector):
         for name, text in _NODE.items():
             values = (([node], getattr(report, name)) for node, report in reports.items())
             yield _gauge(f"node_{name}", text, ["node"], values)
+        charges = (([node], r.charge) for node, r in reports.items() if r.charge is not None)
+        yield _gauge("node_charge", "The charge of the battery, from 0 to 1", ["node"], charges)
         for name, text in _CONTROL.items():
             values = (([node], getattr(report.counters, name)) for node, report in reports.items())
             yield _counter(f"node_{name}", text, ["node"], values)

@@ -39,7 +39,10 @@ def network(registry: Registry) -> Document:
         "down_links": sorted(sorted(pair) for pair in broken.cut),
         "mistakes": [mistake._asdict() for mistake in mistakes(registry)],
         "counters": registry.counters().model_dump(),
-        "nodes": {name: _summary(registry, name) for name in registry.tables},
+        "nodes": {
+            node.id: _summary(registry, node.id) | {"label": node.label}
+            for node in registry.topology.nodes
+        },
     }
 
 
@@ -126,6 +129,7 @@ def _summary(registry: Registry, name: str) -> Document:
         "unrouted": report.unrouted if report else 0,
         "price": report.price if report else None,
         "routes": report.routes if report else {},
+        "charge": report.charge if report else None,
     }
 
 

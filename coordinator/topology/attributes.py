@@ -15,6 +15,7 @@ COST = ("cost", "etx", "weight", "metric")
 LABEL = ("label", "name", "hostname")
 SINK = ("sink", "is_sink", "is_gateway")
 ONLINE = ("is_online", "online")
+ENERGY = ("energy", "receive_energy", "idle_energy")
 _AXES = (("x", "y"), ("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("long", "lat"))
 _PLACES = ("pos", "position", "location", "graphics")
 

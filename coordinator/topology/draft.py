@@ -69,6 +69,7 @@ class Draft:
         fields = attributes.node_fields(record, self.reading.rate_from)
         self._make_whole(fields, record.place)
         validate(NodeSpec, {"id": name, **fields}, record.place)
+        fields |= self._energies(record)
         online = record.flag(*attributes.ONLINE) is not False
         if name not in self.nodes or amend:
             self.nodes.setdefault(name, {}).update(fields)
@@ -126,7 +127,12 @@ class Draft:
     def note_unused(self) -> None:
         """For formats whose attributes are the author's own, and may have been meant for us."""
         for kind, seen, known, chosen in (
-            ("node", self.node_keys, attributes.NODE_KEYS, self.reading.rate_from),
+            (
+                "node",
+                self.node_keys,
+                {*attributes.NODE_KEYS, *attributes.ENERGY},
+                self.reading.rate_from,
+            ),
             ("link", self.link_keys, attributes.LINK_KEYS, self.reading.cost_from),
         ):
             if unused := [show(key) for key in seen if key not in known and key != chosen]:
@@ -151,6 +157,17 @@ class Draft:
         if isinstance(capacity, float) and capacity > 1 and not self.strict:
             fields["capacity"] = math.floor(capacity)
             self.notes.count("capacities rounded down to whole units", place)
+
+    def _energies(self, record: Record) -> dict[str, float]:
+        """Files from before these keys were read may use them for other things, and still open."""
+        found = {}
+        for key in filter(record.values.__contains__, attributes.ENERGY):
+            try:
+                validate(NodeSpec, {"id": "a", key: record.number(key)}, record.place)
+                found[key] = record.number(key)
+            except InputError as error:
+                self.notes.count("energies that cannot be read, and are not used", str(error))
+        return found
 
     def _check_link(self, record: Record, cost: float) -> int | None:
         """Returns the capacity."""

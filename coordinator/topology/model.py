@@ -43,6 +43,7 @@ def _printable(text: str) -> str:
 
 Coordinate = Annotated[float, Field(allow_inf_nan=False)]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000, allow_inf_nan=False)]
+Energy = Annotated[float, Field(gt=0, le=1e18)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidator(_printable)]
 
 
@@ -56,6 +57,9 @@ class NodeSpec(Frozen):
     slopes: Slopes | None = None
     capacity: Capacity | None = None
     drained: bool = False
+    energy: Energy | None = None  # sending a unit for a second uses 1; None is mains power
+    receive_energy: Weight = 0.0  # for a unit a second
+    idle_energy: Weight = 0.0  # a second
     x: Coordinate | None = None
     y: Coordinate | None = None
 

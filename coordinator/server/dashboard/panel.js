@@ -77,6 +77,7 @@ export function details(view, { id, state, address, settings, penalty, links, re
     ]),
     ...table("Next hops", [], nextHops(view, report)),
     ...facts("Penalty", [
+      ["Battery", report?.charge == null ? null : percent(report.charge)],
       ["Function", penaltyFunction(settings)],
       ["At this load", number(penalty)],
       ["Price of one more unit", settings.sink ? null : price],

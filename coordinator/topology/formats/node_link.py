@@ -11,7 +11,7 @@ from typing import Any
 from agent.common.errors import InputError
 from agent.common.validation import likely, show
 from coordinator.topology import limits
-from coordinator.topology.attributes import LINK_KEYS, NODE_KEYS, SOURCE, TARGET
+from coordinator.topology.attributes import ENERGY, LINK_KEYS, NODE_KEYS, SOURCE, TARGET
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats.known import unknown
 from coordinator.topology.model import MAX_LINKS, LinkSpec, NodeSpec, check_size
@@ -120,7 +120,7 @@ def _strange_keys(
     groups: list[tuple[list[Record], Collection[str], tuple[str, ...]]] = [
         ([document], _TOP_KEYS, _TOP_KEYS),
         ([graph], _GRAPH_KEYS, _GRAPH_KEYS),
-        (nodes, NODE_KEYS, tuple(NodeSpec.model_fields)),
+        (nodes, NODE_KEYS, tuple(k for k in NodeSpec.model_fields if k not in ENERGY)),
         (links, LINK_KEYS, tuple(LinkSpec.model_fields)),
     ]
     for records, known, native in groups:

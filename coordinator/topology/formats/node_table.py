@@ -2,7 +2,7 @@
 
 from agent.common.errors import InputError
 from agent.common.validation import show
-from coordinator.topology.attributes import NODE_KEYS
+from coordinator.topology.attributes import ENERGY, NODE_KEYS
 from coordinator.topology.draft import Draft
 from coordinator.topology.formats import sheets
 
@@ -25,7 +25,7 @@ def read(text: str, draft: Draft) -> None:
         draft.add_node(name, record, amend=name not in seen)
         seen.add(name)
     for column in table.columns:
-        if column not in (*NODE_KEYS, key, draft.reading.rate_from, ""):
+        if column not in (*NODE_KEYS, *ENERGY, key, draft.reading.rate_from, ""):
             draft.notes.count("columns of the node table not used", show(column))
 
 

@@ -1,0 +1,1 @@
+"""How long a network lives on its batteries."""
