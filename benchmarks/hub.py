@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from statistics import median
 from unittest.mock import patch
 
-from agent.protocol.session.adjacency import Datagram
+from agent.protocol.session.local import Datagram
 from benchmarks.harness.row import Row
 from benchmarks.harness.simulated import started
 from coordinator.testbed.sim.simulation import BASE_DELAY_S

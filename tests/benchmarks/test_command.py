@@ -25,10 +25,15 @@ def benchmarks(*arguments, **options):
 @pytest.mark.system
 def test_a_quick_run_prints_and_saves_its_rows(name, tmp_path):
     needs.that(sys.platform == "linux", "needs Linux")
-    if name in ("babeld", "capacity", "footprint", "pins"):
+    if name in ("babeld", "capacity", "footprint", "pins", "segment"):
         needs.that(not missing(), f"needs {missing()}")
     needs.command(
-        *{"babeld": ["babeld"], "capacity": ["babeld"], "startup": ["make"]}.get(name, [])
+        *{
+            "babeld": ["babeld"],
+            "capacity": ["babeld"],
+            "segment": ["babeld"],
+            "startup": ["make"],
+        }.get(name, [])
     )
     done = benchmarks(name, "--quick", "--runs", "1", "--json", tmp_path / "rows.json")
     assert "not measured" not in done.stderr

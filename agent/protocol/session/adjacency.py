@@ -24,7 +24,6 @@ from agent.protocol.session.auth import direction
 from agent.protocol.session.channel import Channel
 from agent.protocol.session.handshake import Caller, Handshake
 from agent.protocol.session.local import Address, Local, host_of
-from agent.protocol.session.local import Datagram as Datagram
 from agent.protocol.session.quality import Delivery
 from agent.protocol.session.wire import NONCE_BYTES, BadDatagram, Kind, Packet
 from agent.protocol.tuning import (
