@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	@$(BIN)/fairhop run examples/paper.json
 
+# Many of these wait for sockets, so three processes pay even on two cores.
 test: .venv/.installed-dev
-	$(BIN)/pytest -m 'not system' $(ARGS)
+	$(BIN)/pytest -m 'not system' --numprocesses 3 $(ARGS)
 
 # What needs root, a container engine or a browser, or takes long.
 test-system: .venv/.installed-dev

@@ -16,7 +16,7 @@ def test_settled_reports_of_different_moments_do_not():
     topology = diamond()
     sim = settled(topology)
     old = sim.reports()["b"]
-    sim.change(apply(topology, Change(node="a", rate=8)))
+    sim.change(apply(apply(topology, Change(node="a", rate=8)), Change(node="b", weight=1)))
     assert sim.settle(5)
     reports = sim.reports() | {"b": old}
     assert "latest table" in assess({"b": sim.tables["b"]}, reports).waiting_for

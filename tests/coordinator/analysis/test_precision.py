@@ -8,7 +8,7 @@ from coordinator.cli.main import main
 
 
 def run(tmp_path, capsys, *, rate=4, cost=1.0, weight=1.0, **graph):
-    edges = [("a", "b", 2), ("a", "c", 1), ("b", "gw", 1), ("c", "gw", 1)]
+    edges = [("a", "b", 2), ("b", "gw", 1), ("c", "gw", 1)]
     document = {
         "graph": graph,
         "nodes": [

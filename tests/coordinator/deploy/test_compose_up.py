@@ -19,9 +19,7 @@ from tests import needs
 from tests.coordinator.deploy import engine
 from tests.coordinator.deploy.engine import HOSTILE, docker, star
 
-pytestmark = pytest.mark.system
-
-pytestmark = pytest.mark.timeout(engine.TIMEOUT_S)
+pytestmark = [pytest.mark.system, pytest.mark.timeout(engine.TIMEOUT_S)]
 
 CHECKOUT = Path(__file__).parents[3]
 V1, V2 = ("docker-compose",), ("docker", "compose")
