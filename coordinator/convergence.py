@@ -10,6 +10,7 @@ from typing import Protocol
 
 from agent.model.report import Report
 from agent.model.table import Table
+from coordinator.topology.flows import upstream
 
 Pair = frozenset[str]
 
@@ -121,15 +122,5 @@ def routed(
             elif hop in node.routes:
                 stranded.append(name)
     sinks = [name for name in live if tables[name].settings.sink]
-    served = _upstream(sinks, does) - _upstream(stranded, does)
-    return all(name in served for name in _upstream(sinks, could) if tables[name].settings.rate)
-
-
-def _upstream(starts: list[str], senders: Mapping[str, list[str]]) -> set[str]:
-    found, stack = set(starts), list(starts)
-    while stack:
-        for name in senders[stack.pop()]:
-            if name not in found:
-                found.add(name)
-                stack.append(name)
-    return found
+    served = upstream(sinks, does) - upstream(stranded, does)
+    return all(name in served for name in upstream(sinks, could) if tables[name].settings.rate)

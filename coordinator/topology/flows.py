@@ -1,7 +1,7 @@
 """Flows between pairs of nodes, and how they fall on a topology's links and nodes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from coordinator.topology.model import LinkSpec, Topology
 
@@ -38,3 +38,15 @@ def totals(flows: Mapping[Hop, int]) -> tuple[Counter[str], Counter[str]]:
         sent[source] += units
         received[target] += units
     return sent, received
+
+
+def upstream(starts: Iterable[str], senders: Mapping[str, Iterable[str]]) -> set[str]:
+    """These nodes, and all that can reach one of them."""
+    found = set(starts)
+    stack = list(found)
+    while stack:
+        for name in senders[stack.pop()]:
+            if name not in found:
+                found.add(name)
+                stack.append(name)
+    return found

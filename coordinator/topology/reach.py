@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from agent.common.validation import show
 from coordinator.topology.draft import Draft
+from coordinator.topology.flows import upstream
 from coordinator.topology.model import LinkSpec
 
 MANY = 0.1  # of the ordinary nodes; every real map has a few on their own
@@ -34,11 +35,4 @@ def _reaching(sinks: Iterable[str], pairs: Iterable[tuple[str, str]]) -> set[str
     senders = defaultdict(list)
     for source, target in pairs:
         senders[target].append(source)
-    found = set(sinks)
-    stack = list(found)
-    while stack:
-        for sender in senders[stack.pop()]:
-            if sender not in found:
-                found.add(sender)
-                stack.append(sender)
-    return found
+    return upstream(sinks, senders)
