@@ -21,7 +21,7 @@ from coordinator.testbed import choice
 from coordinator.testbed.base import Options
 from coordinator.testbed.player import Player
 from coordinator.testbed.scenario import MAX_AT_S, Step, play, read, rehearse, vet
-from coordinator.testbed.snapshot import Snapshot, settled
+from coordinator.testbed.snapshot import Standing, settled
 from coordinator.testbed.timeline.history import Moment, Timeline
 from coordinator.testbed.timeline.recorder import Recorder
 from coordinator.topology import load
@@ -175,7 +175,7 @@ class Network:
             else timeout
         )
 
-    def _optimum(self, now: Snapshot, timeout: float, verify: bool) -> Optimum:
+    def _optimum(self, now: Standing, timeout: float, verify: bool) -> Optimum:
         if not now.settled:
             raise TimeoutError(f"not settled in {timeout:g} s: {now.outcome.progress.waiting_for}")
         if verify:

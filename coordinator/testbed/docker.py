@@ -138,7 +138,7 @@ class DockerTestbed(RealTestbed):
             *(self._router(station) if self._mesh else ()),
             self._image,
             *("python", "-m", "coordinator.testbed.docker_agent", docker_links.READY),
-            *map(json.dumps, (config, self._impairment(), self._probing())),
+            *map(json.dumps, (config, self._impairment(), self._witnessing())),
         ]
 
     def _router(self, station: wiring.Station) -> list[str]:

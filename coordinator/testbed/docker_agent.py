@@ -1,7 +1,7 @@
 """What a container of the docker testbed runs: an agent, on links as bad as the options ask for.
 
 Its arguments are a file that appears once its links are set up, and then the agent's configuration,
-the impairment and the probing, each as JSON.
+the impairment and the witnessing, each as JSON.
 """
 
 import asyncio
@@ -17,14 +17,14 @@ from agent.common.keys import Keyring
 from agent.config.schema import Config
 from agent.runtime.daemon import Daemon
 from coordinator.testbed.impairment import Impairment
-from coordinator.testbed.probe import Probe, Probing
+from coordinator.testbed.witness import Witness, Witnessing
 
 
-async def _serve(config: Config, impairment: Impairment, probing: dict[str, Any] | None) -> int:
+async def _serve(config: Config, impairment: Impairment, witnessing: dict[str, Any] | None) -> int:
     logs.setup(config.log_format, config.log_level)
     daemon = Daemon(config, Keyring(config.key_file), impairment.wrap)
-    if probing:
-        Probe(daemon.agent, Probing(**probing))
+    if witnessing:
+        Witness(daemon.agent, Witnessing(**witnessing))
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, daemon.ended.cancel)
     await daemon.open()
     await asyncio.wait([daemon.ended])
@@ -35,7 +35,7 @@ async def _serve(config: Config, impairment: Impairment, probing: dict[str, Any]
 
 
 if __name__ == "__main__":
-    config, impairment, probing = map(json.loads, sys.argv[2:])
+    config, impairment, witnessing = map(json.loads, sys.argv[2:])
     while not Path(sys.argv[1]).exists():
         time.sleep(0.01)
-    sys.exit(loop.run(_serve(Config(**config), Impairment(**impairment), probing)))
+    sys.exit(loop.run(_serve(Config(**config), Impairment(**impairment), witnessing)))

@@ -8,7 +8,7 @@ from typing import Literal
 from coordinator.convergence import Progress
 from coordinator.testbed.base import Testbed
 from coordinator.testbed.scenario import Step, play
-from coordinator.testbed.snapshot import Snapshot, take
+from coordinator.testbed.snapshot import Standing, take
 
 LATE_S = 0.25  # a timed step that is later than this is worth a note
 
@@ -38,9 +38,9 @@ class Player:
     stages: list[Stage] = field(default_factory=list)  # of the start, then of each step played
     _open: int = 0  # the stage whose optimum is awaited
     _datagrams: int = 0
-    _last: Snapshot | None = None
+    _last: Standing | None = None
 
-    async def run(self, steps: Sequence[Step]) -> Snapshot:
+    async def run(self, steps: Sequence[Step]) -> Standing:
         """The network after the last step, or at the first wait that timed out."""
         self.stages = [Stage(None, "overtaken")]
         self.begin("Settling")
@@ -72,13 +72,13 @@ class Player:
             await self._wait(math.inf, moment)
         await self.testbed.advance(moment)
 
-    async def _settle(self) -> Snapshot:
+    async def _settle(self) -> Standing:
         # Also after an optimum: time has passed since, and bad links may have upset it.
         now = await self._wait(self.timeout_s, math.inf)
         assert now
         return now
 
-    async def _wait(self, timeout_s: float, until: float) -> Snapshot | None:
+    async def _wait(self, timeout_s: float, until: float) -> Standing | None:
         outcome = await self.testbed.settle(timeout_s, self.watch, until)
         stage = self.stages[self._open]
         if stage.routed_s is None:

@@ -69,7 +69,7 @@ class ProcessTestbed(RealTestbed):
             self._workers |= dict.fromkeys(group, worker)
             configs = [self._config(node) | dict(placements[node].settings) for node in group]
             orders.append((worker, configs, placements[group[0]].netns))
-        rigging = {"impairment": self._impairment(), "probing": self._probing()}
+        rigging = {"impairment": self._impairment(), "witnessing": self._witnessing()}
         await asyncio.gather(*(w.order(nodes=c, netns=n, **rigging) for w, c, n in orders))
         await self._check()
 

@@ -25,8 +25,8 @@ from coordinator.testbed.collector import Collector
 from coordinator.testbed.impairment import Switchboard
 from coordinator.testbed.janitor import Janitor
 from coordinator.testbed.medium import conditions_of, delays_only, severed
-from coordinator.testbed.probe import Probing
 from coordinator.testbed.timeline.recorder import Recorder
+from coordinator.testbed.witness import Witnessing
 from coordinator.topology.model import Conditions, Topology
 
 GATHER_S = 120.0  # no table goes out before every agent is up, however slowly they start
@@ -132,11 +132,11 @@ class RealTestbed(Testbed):
             "log_level": options.log_level,
         }
 
-    def _probing(self) -> dict[str, Any] | None:
-        probing = Probing(
+    def _witnessing(self) -> dict[str, Any] | None:
+        witnessing = Witnessing(
             str(self.shared / "spool"), bool(self.recorder), bool(self.capture), self.own_hosts
         )
-        return asdict(probing) if self._collector else None
+        return asdict(witnessing) if self._collector else None
 
     def _publish(self) -> None:
         in_agents = delays_only if self.own_hosts else conditions_of

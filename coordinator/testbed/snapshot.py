@@ -12,7 +12,7 @@ from coordinator.topology.model import Topology
 
 
 @dataclass(frozen=True, slots=True)
-class Snapshot:
+class Standing:
     topology: Topology  # without dead nodes and cut links
     outcome: Outcome
     flows: Flows
@@ -30,12 +30,12 @@ class Snapshot:
 
 async def settled(
     testbed: Testbed, timeout_s: float, watch: Callable[[Progress], None] | None = None
-) -> Snapshot:
+) -> Standing:
     """Wait for the optimum. After `timeout_s`, take the network as it is."""
     return take(testbed, await testbed.settle(timeout_s, watch))
 
 
-def take(testbed: Testbed, outcome: Outcome) -> Snapshot:
+def take(testbed: Testbed, outcome: Outcome) -> Standing:
     topology = without(testbed.topology, testbed.faults)
     flows = flows_of(outcome.reports)
-    return Snapshot(topology, outcome, flows, measure(topology, flows))
+    return Standing(topology, outcome, flows, measure(topology, flows))

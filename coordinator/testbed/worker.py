@@ -24,7 +24,7 @@ from agent.common.keys import Keyring
 from agent.config.schema import Config
 from agent.runtime.daemon import Daemon
 from coordinator.testbed.impairment import Impairment
-from coordinator.testbed.probe import Probe, Probing
+from coordinator.testbed.witness import Witness, Witnessing
 
 
 def main() -> NoReturn:
@@ -89,7 +89,7 @@ class _Worker:
         self,
         nodes: list[dict[str, Any]],
         impairment: dict[str, Any],
-        probing: dict[str, Any] | None,
+        witnessing: dict[str, Any] | None,
         netns: str | None,
     ) -> None:
         if netns:
@@ -101,8 +101,8 @@ class _Worker:
         keyring = Keyring(configs[0].key_file)
         for config in configs:
             self._daemons[config.id] = Daemon(config, keyring, Impairment(**impairment).wrap)
-            if probing:
-                Probe(self._daemons[config.id].agent, Probing(**probing))
+            if witnessing:
+                Witness(self._daemons[config.id].agent, Witnessing(**witnessing))
         for node, daemon in self._daemons.items():
             await daemon.open()
             self._tasks.create_task(self._watch(node, daemon))

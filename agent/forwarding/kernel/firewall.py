@@ -38,7 +38,7 @@ _INET = bytes([1, 0, 0, 0])
 _GOTO = struct.pack("!i", -4)
 
 
-class Traffic(NamedTuple):
+class Counted(NamedTuple):
     packets: int
     bytes: int
 
@@ -89,7 +89,7 @@ class Firewall:
             self._written, self.cause = None, f"its maps cannot be written: {error.strerror}"
             self._damaged.set()
 
-    def traffic(self) -> Traffic | None:
+    def traffic(self) -> Counted | None:
         """What the counter has seen since the table was made."""
         question = _INET + _OUR_TABLE + attribute(2, f"{COUNTER}\0".encode())
         try:
@@ -97,7 +97,7 @@ class Firewall:
         except OSError:
             return None
         counts = attributes(attributes(answer[len(_INET) :])[4])
-        return Traffic(packets=int.from_bytes(counts[2]), bytes=int.from_bytes(counts[1]))
+        return Counted(packets=int.from_bytes(counts[2]), bytes=int.from_bytes(counts[1]))
 
     def _watch(self) -> None:
         for event in self._events.read():

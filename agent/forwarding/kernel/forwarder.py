@@ -19,7 +19,7 @@ from agent.forwarding.kernel.onward import Onward
 from agent.forwarding.kernel.pins import COST, Pins, Way
 from agent.forwarding.kernel.rtmsg import Gateway, Route
 from agent.forwarding.kernel.sysctl import Sysctls
-from agent.forwarding.kernel.tables import Tables
+from agent.forwarding.kernel.tables import PinTables
 from agent.forwarding.kernel.tunnels import Tunnels
 from agent.forwarding.kernel.way_back import WayBack
 from agent.forwarding.meter import measure
@@ -46,7 +46,7 @@ class KernelForwarder:
         self._rest_until = 0.0
         self._inheriting_until: float | None = time.monotonic() + tuning.TABLE_WAIT_S
         with ExitStack() as opened:
-            self._tables = tables = Tables(config, self._disturbed, self._surveyed)
+            self._tables = tables = PinTables(config, self._disturbed, self._surveyed)
             opened.callback(tables.close)
             self._transport = Transport(surroundings, on_facts=self._soon)
             opened.callback(self._transport.close)

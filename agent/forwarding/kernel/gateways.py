@@ -7,7 +7,7 @@ from pathlib import Path
 
 from agent.common.address import Peer, Sockaddr, literal
 from agent.forwarding.kernel import interfaces
-from agent.forwarding.kernel.interfaces import Interface
+from agent.forwarding.kernel.interfaces import Device
 from agent.forwarding.kernel.netlink import RouteSocket
 from agent.forwarding.kernel.rtmsg import Gateway
 from agent.forwarding.kernel.sysctl import Sysctls
@@ -32,7 +32,7 @@ class Gateways:
         self._sysctls = sysctls
         self._ipv6 = ipv6
         self._numbers: dict[Peer, int | None] = {}  # of interfaces
-        self._interfaces: dict[int, Interface | None] = {}
+        self._interfaces: dict[int, Device | None] = {}
         self._link_locals: dict[int, str] | None = None
         self._macs: dict[Gateway, bytes | None] = {}
         self._admitted: set[Sockaddr] = set()
@@ -124,14 +124,14 @@ class Gateways:
             for host in self._refused
         ]
 
-    def interface_to(self, peer: Peer) -> Interface | None:
+    def interface_to(self, peer: Peer) -> Device | None:
         if not (number := self._numbers.get(peer)):
             number = self._numbers[peer] = peer.scope or self._netlink.interface_to(peer.host)
             if number and (found := self.interface(number)):
                 self._sysctls.prepare(found.name)
         return self.interface(number) if number else None
 
-    def interface(self, number: int) -> Interface | None:
+    def interface(self, number: int) -> Device | None:
         if number not in self._interfaces:
             self._interfaces[number] = interfaces.interface(self._netlink.requests, number)
         return self._interfaces[number]

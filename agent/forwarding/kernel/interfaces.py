@@ -23,7 +23,7 @@ _TUNNELS = {
 }
 
 
-class Interface(NamedTuple):
+class Device(NamedTuple):
     number: int
     name: str
     working: bool
@@ -32,7 +32,7 @@ class Interface(NamedTuple):
     far_end: str | None  # of a tunnel, if the kernel tells
 
 
-def interface(requests: Requests, number: int) -> Interface | None:
+def interface(requests: Requests, number: int) -> Device | None:
     try:
         message = requests.ask(_GET_LINK, 0, _LINK.pack(0, 0, number, 0, 0))
     except OSError:
@@ -43,7 +43,7 @@ def interface(requests: Requests, number: int) -> Interface | None:
     places = _TUNNELS.get(_string(info.get(_KIND, b"")))
     data = attributes(info.get(_DATA, b"")) if places else {}
     ends = (text(data[place]) for place in places or () if any(data.get(place, b"")))
-    return Interface(
+    return Device(
         number,
         _string(found[_NAME]),
         working=flags & _WORKING == _WORKING,

@@ -37,7 +37,7 @@ from agent.forwarding.kernel.marks import Marks
 from agent.forwarding.kernel.nlsocket import U32
 from agent.forwarding.kernel.rtmsg import MAIN_TABLE, Gateway, Route
 from agent.forwarding.kernel.slots import Slots
-from agent.forwarding.kernel.tables import Tables
+from agent.forwarding.kernel.tables import PinTables
 from agent.forwarding.kernel.tuning import TURNS
 from agent.forwarding.split import one_round
 
@@ -64,7 +64,7 @@ class Pins:
         self,
         config: ForwardingConfig,
         ports: Set[int],
-        tables: Tables,
+        tables: PinTables,
         gateways: Gateways,
         on_change: Callable[[], None],
     ) -> None:

@@ -13,7 +13,7 @@ from agent.forwarding.kernel.rtmsg import Route
 from agent.forwarding.kernel.tuning import PACE_S, REST
 
 
-class Tables:
+class PinTables:
     def __init__(
         self,
         config: ForwardingConfig,

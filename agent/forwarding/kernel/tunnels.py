@@ -10,13 +10,13 @@ from ipaddress import ip_address, ip_network
 
 from agent.forwarding.kernel.gateways import Gateways
 from agent.forwarding.kernel.rtmsg import Entry, Route, host_prefix
-from agent.forwarding.kernel.tables import Tables
+from agent.forwarding.kernel.tables import PinTables
 from agent.forwarding.kernel.tuning import TUNNEL_S
 from agent.forwarding.transport.endpoint import DataLink
 
 
 class Tunnels:
-    def __init__(self, tables: Tables, gateways: Gateways) -> None:
+    def __init__(self, tables: PinTables, gateways: Gateways) -> None:
         self._tables, self._gateways = tables, gateways
         self._in_use: dict[DataLink, str] = {}  # next hops across tunnels with unknown far ends
         self._failed_at: dict[str, float] = {}  # by interface

@@ -9,7 +9,7 @@ from agent.model.report import Counters
 from coordinator.analysis.bottleneck import Bottleneck, bottleneck
 from coordinator.analysis.precision import caveats
 from coordinator.testbed.player import Stage
-from coordinator.testbed.snapshot import Snapshot
+from coordinator.testbed.snapshot import Standing
 
 if TYPE_CHECKING:
     from coordinator.testbed.traffic import Traffic
@@ -21,7 +21,7 @@ VERSION = 1
 class Result:
     testbed: str
     first: Stage  # from the start, before any step
-    last: Snapshot
+    last: Standing
     steps: list[Stage] | None = None
     traffic: Traffic | None = None
     verified: bool | None = None  # None: not compared

@@ -20,22 +20,22 @@ TALLY_S = 0.01  # control traffic is noted this much later, so that a burst take
 
 
 @dataclass(frozen=True, slots=True)
-class Probing:
+class Witnessing:
     spool: str
     timeline: bool
     capture: bool
     own_hosts: bool
 
 
-class Probe:
-    def __init__(self, agent: Agent, probing: Probing) -> None:
-        self._agent, self._probing = agent, probing
-        self._spool = os.open(probing.spool, os.O_WRONLY | os.O_APPEND)
+class Witness:
+    def __init__(self, agent: Agent, witnessing: Witnessing) -> None:
+        self._agent, self._witnessing = agent, witnessing
+        self._spool = os.open(witnessing.spool, os.O_WRONLY | os.O_APPEND)
         self._state: object = None
         self._sizes: list[int] = []
         self._send, self._announce = agent.send, agent.announce
         agent.send = self._sending
-        if probing.timeline:
+        if witnessing.timeline:
             agent.announce = self._announcing
 
     def _announcing(self) -> None:
@@ -47,11 +47,11 @@ class Probe:
         self._announce()
 
     def _sending(self, data: bytes, to: Sockaddr) -> None:
-        if self._probing.capture:
+        if self._witnessing.capture:
             self._note(
-                "datagram", self._agent.config.id, jack_of(to, self._probing.own_hosts), data
+                "datagram", self._agent.config.id, jack_of(to, self._witnessing.own_hosts), data
             )
-        if self._probing.timeline:
+        if self._witnessing.timeline:
             if not self._sizes:
                 asyncio.get_running_loop().call_later(TALLY_S, self._tally)
             self._sizes.append(len(data))
