@@ -35,9 +35,10 @@ class _Loopback(ProcessTestbed):
         for node in ranked[len(ranked) // 2], ranked[-1]:
             settings = self._config(node) | dict(self._placement(node).settings)
             flags = [
-                f"--{name.replace('_', '-')}={item}"
+                f"--{name.replace('_', '-')}" + ("" if item is True else f"={item}")
                 for name, value in settings.items()
                 for item in (value if isinstance(value, list) else [value])
+                if item is not False and item is not None
             ]
             with self.inside(node):
                 self.measured[node] = subprocess.Popen([sys.executable, "-m", "agent", *flags])
