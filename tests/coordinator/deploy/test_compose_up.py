@@ -98,7 +98,7 @@ def test_the_committed_file_heals_after_a_kill_and_restarts():
 
 
 @pytest.mark.parametrize("tool", [V1, V2], ids=" ".join)
-def test_hostile_names_arrive_as_text_in_confined_containers(fairhop, tmp_path, tool):
+def test_hostile_names_arrive_as_text_in_confined_containers(fairhop, tmp_path, tool, eventually):
     topology = tmp_path / "a $b, c.json"
     topology.write_text(json.dumps(star(HOSTILE)))
     file = tmp_path / "compose.yml"
@@ -109,7 +109,7 @@ def test_hostile_names_arrive_as_text_in_confined_containers(fairhop, tmp_path, 
         coordinator, agent = compose.inspect("coordinator"), compose.inspect("gw")
         published = coordinator["NetworkSettings"]["Ports"]
         assert [host["HostIp"] for hosts in published.values() for host in hosts] == ["127.0.0.1"]
-        assert coordinator["State"]["Health"]["Status"] == "healthy"
+        eventually(lambda: compose.inspect("coordinator")["State"]["Health"]["Status"] == "healthy")
         assert docker("exec", agent["Id"], "id", "-u") != "0"
 
         _, health_check = agent["Config"]["Healthcheck"]["Test"]
