@@ -91,6 +91,7 @@ class PricePart:
 
     ahead: Label | None = None  # for one more unit from you
     back: Label | None = None  # for one unit less to you
+    need: int | None = None  # above this price your `ahead` is no use to me; None: tell me all
 
 
 @dataclass(slots=True)
@@ -169,7 +170,7 @@ FIELDS = (
     *("probe_ahead", "probe_back", "verdict_ahead", "verdict_back"),
     *("rank", "raises", "accepted", "closed", "released", "quality"),
     *("fields", "hello_ms", "w", "away_ms", "duplicate", "presumed", "resuming", "beacon"),
-    *("changes", "veto"),
+    *("changes", "veto", "need"),
 )
 _PARTS = {
     member.name: part.name

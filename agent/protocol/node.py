@@ -28,7 +28,6 @@ from agent.protocol.tuning import ADOPT_WAIT_RTTS, MAX_PACE_S, MIN_RTT_S, PACE_R
 
 _ROUTE_NEWS = mask_of("routes")
 _FLOW_NEWS = mask_of("minsum", "prices", "flows", "pushes", "demand", "closed", "quality")
-_ROUND_NEWS = mask_of("round")
 _ALL_NEWS = -1
 
 
@@ -339,8 +338,6 @@ class Node:
         optimiser.update(now, rtt_s, complete=complete)
         if optimiser.waits:  # nothing was said, so its next round need not be put off
             self._compute_after = now
-        if optimiser.behind:
-            self._news |= _ROUND_NEWS
         self._routes.prolong_grace(now)
         if not optimiser.improving:
             if optimiser.plan is not self._next and optimiser.plan:

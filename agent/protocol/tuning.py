@@ -20,34 +20,40 @@ MAX_COPIES = 24  # of a ping or its answer: a burst that any queue can hold
 MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
 
 # Min-sum's pull, in units of local cost. A stronger one agrees sooner, on a worse flow.
-FIRST_PULL = 0.025
+FIRST_PULL = 0.0001
+FIRST_TIED_PULL = 0.045  # at a node with two links of one cost, which is sure to meet ties
 PULL_GROWTH = 1.01  # a round
 HEAT_GROWTH = 1.08  # a round of disagreement: ties need a strong pull, and other nodes do not
-MAX_PULL = 2.0
-TEMPER = 0.6  # neighbours that pull equally hard would swap sides on a tie for ever
+MAX_PULL = 1.0
+# Two halves of a region can swap choices in every round, at any pull. Missed rounds break that.
+STUCK_PULL = 0.4  # a node that disagrees at a stronger pull may sit a round out,
+SIT_OUT_SHARE = 0.2  # this often
+TEMPER = 0.45  # neighbours that pull equally hard would swap sides on a tie for ever
 IMMOVABLE_PULL = 1e4  # on a link whose other end has finished
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
 SPRING = 1.0
 SPRING_DECAY = 0.975  # a round: it smears flow over links, which pushes must clear one by one
 # Tolls, as multiples of a price's climb in a round. Too high a toll makes prices overshoot.
-TOLL_IN = 1.3
-TOLL_OUT = 0.55
-MAX_TOLL = 1.7  # in units of local cost
+TOLL_IN = 1.5
+TOLL_OUT = 0.6
+MAX_TOLL = 2.0  # in units of local cost
 CLIMB_SMOOTHING = 0.25  # so that one jump of a price is not taken for a climb
 SPARE_GRAINS = 2  # that a message offers beyond its flow: more make it longer, and are rarely used
-RESOLUTION = 1 / 64  # of slopes, in units of local cost: most then take one byte
+RESOLUTION = 1 / 1024  # of slopes, in units of local cost: a cycle missed costs a push
 
 MIN_ROUNDS = 12  # a node far from every source is calm before any flow has reached it
-MAX_ROUNDS = 128  # overload never agrees, and beyond this pushes cost less than rounds
+MAX_ROUNDS = 144  # overload never agrees, and beyond this pushes cost less than rounds
 MIN_ROUNDS_A_DOUBLING = 3  # of the highest rate
-MAX_ROUNDS_A_DOUBLING = 5
+MAX_ROUNDS_A_DOUBLING = 10
+# A node whose turn it is waits so long for news: a round without any would hold up the next with.
+IDLE_ROUND_RTTS = 0.525
 MAX_LEAD_ROUNDS = 3  # over the slowest neighbour: enough to ride out a lost datagram
 # A message is said again when it has moved by this share of its link's margin, plus the noise.
 IDLE_MARGIN_SHARE = 0.35
-BUSY_MARGIN_SHARE = 0.05  # errors on links in use add up along a path
-NOISE = 0.02  # in units of local cost: just over the resolution
+BUSY_MARGIN_SHARE = 0.01  # errors on links in use add up along a path
+NOISE = 0.002  # in units of local cost: just over the resolution
 REST_ROUNDS = 16  # also how far a quiet node may get ahead
-UNTOLD_UNREST_SHARE = 0.45  # of that calm, on an idle link: a neighbour must not finish too soon
+UNTOLD_UNREST_SHARE = 0.5  # of that calm, on an idle link: a neighbour must not finish too soon
 FIRST_PLAN_ROUND = 8  # earlier choices look only a few hops ahead
 PLAN_ROUNDS = 4  # between changes of routes, each of which a kernel must carry out
 
@@ -94,15 +100,12 @@ ETX_HYSTERESIS = 0.15
 
 def calm_rounds(unrest: int) -> float:
     """How long agreement must last. Where it took long to reach, flows move far and wide."""
-    return 6 + min(0.4 * unrest, 20)
+    return 3 + min(0.2 * unrest, 20)
 
 
 def switch_wait_rtts(hops: int) -> float:
-    """How long a better offer must stand. The longer its path, the more likely it is stale.
-
-    The wait grows faster once trails have gaps, and so are slow to show a loop.
-    """
-    return min(hops**2 / 340 + max(hops - RECENT_TAGS, 0) ** 2 / 64, 12)
+    """How long a better offer must stand. The longer its path, the more likely it is stale."""
+    return min(max(hops - 16, 0) ** 2 / 50, 12)
 
 
 def retry_wait_rtts(hops: int, failures: int) -> float:

@@ -18,6 +18,7 @@ Invariants:
 
 import math
 import random
+from collections.abc import Mapping
 
 from agent.protocol import tuning
 from agent.protocol.link import FINISHED, TRACKING, Link
@@ -28,6 +29,7 @@ from agent.protocol.plc.message import (
     Message,
     centre_of,
     convex,
+    flat,
     slope_above,
     slope_below,
     well_formed,
@@ -37,6 +39,7 @@ from agent.protocol.plc.message import (
 class Negotiation:
     def __init__(self, ledger: Ledger, rng: random.Random) -> None:
         self._ledger = ledger
+        self._rng = rng
         self._stickiness = Stickiness(ledger, rng)
         self._scale = 1
         self._heat = 0
@@ -53,8 +56,13 @@ class Negotiation:
     def opened(self, link: Link) -> None:
         link.said.minsum.round = TRACKING if self.tracking else self.round
 
-    def track(self) -> None:
-        """Begin again, and go on until `finish`."""
+    def track(self, prices: Mapping[Link, float]) -> None:
+        """Begin again from the price of a unit beyond each link, and go on until `finish`."""
+        spare = tuning.SPARE_GRAINS << (self._scale - 1)
+        self._stickiness.priors = {
+            link: flat(price, link.flow_out, link.flow_out + spare)
+            for link, price in prices.items()
+        }
         self.round, self.tracking, self._chosen = 0, True, {}
         for link in self._ledger.links:
             said = link.said.minsum
@@ -74,6 +82,8 @@ class Negotiation:
         elif complete and self.due:
             if self._has_converged(links):
                 self.finish()
+            elif self._sits_out():
+                self._pass(links)
             else:
                 self._stickiness.cool(self.round, self._heat, self._scale)
                 self._step()
@@ -91,7 +101,7 @@ class Negotiation:
 
     def finish(self) -> None:
         """The sending end's choice becomes the flow. The last messages stay up for a while."""
-        self.round, self.tracking = FINISHED, False
+        self.round, self.tracking, self._stickiness.priors = FINISHED, False, None
         for link in self._ledger.links:
             link.said.minsum.round = FINISHED
             self._ledger.send(link, centre_of(link.said.minsum.offer) - link.flow_out)
@@ -125,6 +135,17 @@ class Negotiation:
         if self.round - self._unrest >= tuning.calm_rounds(self._unrest):
             return self.round >= tuning.MIN_ROUNDS + tuning.MIN_ROUNDS_A_DOUBLING * doublings
         return self.round >= tuning.MAX_ROUNDS + tuning.MAX_ROUNDS_A_DOUBLING * doublings
+
+    def _sits_out(self) -> bool:
+        stuck = self._stickiness.stuck and self._unrest == self.round
+        return stuck and self._rng.random() < tuning.SIT_OUT_SHARE
+
+    def _pass(self, links: list[Link]) -> None:
+        """Let the last messages stand for one more round."""
+        self.round += 1
+        for link in links:
+            if (said := link.said.minsum).round < self.round:
+                said.round, said.calm = self.round, self.round - self._unrest
 
     def _step(self) -> None:
         ledger, stickiness = self._ledger, self._stickiness

@@ -6,9 +6,14 @@ optimal. An offer that is lower but cannot be taken is a `Lead`: flow should mov
 A label carries a trail of the vertices on its path. A vertex takes no offer whose trail holds its
 own tag, so prices do not count round a loop.
 
+Most links are far from being worth using, and their labels need not be exact. So a node says its
+*need*: the price below which a neighbour's label would serve it. If the label is dearer, the two
+share the gap between them, and each stays silent until it has used up its half.
+
 Invariants:
 - A vertex has a label exactly when it has an arc, and its price is within `MAX_PRICE`.
 - No label is said on the link that its path starts with.
+- Once all that was said has been heard, a label that is not exact is of no use at its true price.
 """
 
 import math
@@ -21,7 +26,7 @@ from typing import NamedTuple, TypeAlias
 
 from agent.protocol.link import MAX_HOPS, MAX_PRICE, MAX_TRAIL_TAGS, TAG_BYTES, Label, Link
 from agent.protocol.optimiser.ledger import Ledger
-from agent.protocol.plc.costs import UNDELIVERED
+from agent.protocol.plc.costs import SCALE, UNDELIVERED
 from agent.protocol.tuning import RECENT_TAGS, switch_wait_rtts
 
 _AT_EXIT = Label(0, 0, b"")
@@ -144,6 +149,20 @@ def _across(slope: int | None, to: Vertex) -> list[Offer]:
     return [(slope + to.price, Inside.ACROSS, to.label)] if to.label and slope is not None else []
 
 
+def _outdated(said: Label | None, label: Label | None, need: int | None) -> bool:
+    """Whether a neighbour with this need must be told the label."""
+    if said and label and need is not None and need < said.price:
+        return 2 * abs(label.price - said.price) >= said.price - need
+    return label != said
+
+
+def _outgrown(said: int | None, need: int | None, heard: Label | None) -> bool:
+    """Whether the neighbour may be keeping back a label that would now serve."""
+    if said is None:
+        return False
+    return need is None or (heard is not None and said < heard.price <= 2 * need - said)
+
+
 class Prices:
     def __init__(self, ledger: Ledger, rng: random.Random) -> None:
         self._ledger = ledger
@@ -201,16 +220,35 @@ class Prices:
             return present
         return outlet.arc
 
+    def beyond(self) -> dict[Link, float]:
+        """About what one more unit would cost from the far end of each link, if that is known."""
+        if not self.outlet.delivers:
+            return {}
+        prices = {}
+        for link in self._ledger.links:
+            price, ahead = self.outlet.price - link.cost.lowest, link.heard.prices.ahead
+            if ahead and price < ahead.price < UNDELIVERED // 2:
+                price = ahead.price
+            prices[link] = max(price, 0) / SCALE
+        return prices
+
     def publish(self) -> None:
         """Tell the neighbours, except the one that a path starts with: it could not use it."""
-        inlet, outlet = self.inlet, self.outlet
+        inlet, outlet, sink = self.inlet, self.outlet, self._ledger.sink
         for link in self._ledger.links:
-            said = link.said.prices
-            said.ahead = None if inlet.arc is link else inlet.label
-            said.back = None
-            if outlet.label and outlet.arc is not link and (flow := link.flow_out):
+            said, heard, flow = link.said.prices, link.heard.prices, link.flow_out
+            ahead, back = None if inlet.arc is link else inlet.label, None
+            if flow and outlet.label and outlet.arc is not link:
                 price, hops, trail = outlet.label
-                said.back = Label(price - link.cost.slope(flow - 1), hops, trail)
+                back = Label(price - link.cost.slope(flow - 1), hops, trail)
+            need: int | None = -MAX_PRICE
+            if not sink and flow < link.capacity:
+                need = outlet.price - link.cost.slope(flow)
+                if not heard.ahead or heard.ahead.price <= need:
+                    need = None
+            news = back != said.back or _outdated(said.ahead, ahead, heard.need)
+            if news or _outgrown(said.need, need, heard.ahead):  # one datagram takes all three
+                said.ahead, said.back, said.need = ahead, back, need
 
     def check(self) -> None:
         for vertex in self.inlet, self.outlet:

@@ -18,7 +18,7 @@ from agent.protocol.optimiser.prices import Prices
 from agent.protocol.optimiser.pushes import Pushes
 from agent.protocol.plc.costs import SCALE
 from agent.protocol.plc.message import centre_of
-from agent.protocol.tuning import STILL_WINDOW_ROUNDS, WARM_UP_ROUNDS, Tuning
+from agent.protocol.tuning import IDLE_ROUND_RTTS, STILL_WINDOW_ROUNDS, WARM_UP_ROUNDS, Tuning
 
 _COUNTERS = mask_of("flows")
 _DEMAND = mask_of("demand", "round")
@@ -34,10 +34,9 @@ class Optimiser:
         self._pushes = Pushes(self._ledger, self._prices, rng)
         self._demand = Demand(self._ledger)
         self._demand_news = False
-        self._round_at = math.inf  # while tracking
+        self._round_at = math.inf  # when the next round is due, news or none
         self.improving = False
         self.waits = False  # for the neighbours, so that the last update took no round
-        self.behind = False  # neighbours wait for its next round, so it needs no news to go on
         self.deadline = self._pushes.deadline
 
     def configure(self, settings: Settings) -> None:
@@ -71,7 +70,7 @@ class Optimiser:
             self._demand_news = False
             demand.update(now)
             if not negotiation.tracking and demand.moves(now, rtt_s):
-                negotiation.track()
+                negotiation.track(self._prices.beyond())
                 self.improving, self._round_at = False, now
         if not self.improving:
             self._negotiate(now, rtt_s, complete=complete)
@@ -90,9 +89,11 @@ class Optimiser:
                 self._track(now, rtt_s)
         elif not negotiation.finished:
             negotiation.update(complete=complete)
-        self.deadline = self._round_at if negotiation.tracking else math.inf
+        if not negotiation.tracking:
+            due = complete and negotiation.due  # neighbours wait, so it must go on without news
+            self._round_at = now + IDLE_ROUND_RTTS * rtt_s if due else math.inf
+        self.deadline = self._round_at
         self.waits = negotiation.round == before != FINISHED
-        self.behind = complete and not negotiation.tracking and negotiation.due
 
     def _track(self, now: float, rtt_s: float) -> None:
         negotiation, pace_s = self._negotiation, self._tuning.tracking_pace_s(rtt_s)

@@ -5,7 +5,8 @@ gather costs by circling. So a node adds terms of its own to the messages that i
 
 - The *pull* is a price on each unit by which a link's flow leaves an *anchor*: the node's last
   choice on a link out, and the sender's on a link in. It grows with the rounds, and faster with
-  the *heat*: the rounds in which the node has disagreed with a neighbour.
+  the *heat*: the rounds in which the node has disagreed with a neighbour. It starts faint, so
+  that min-sum ends at the very optimum, unless the node can see that there will be ties.
 - The *spring* is a price that grows with the distance from the last choice. It fades.
 - The *temper* is a random factor on both, so that no two neighbours pull equally hard.
 - The *toll* is a price on opening an idle link while prices around it climb. Those links lead
@@ -17,7 +18,6 @@ highest rate heard of, rounded down to a power of two: a typical step of flow.
 
 import math
 import random
-import statistics
 from collections.abc import Sequence
 
 from agent.protocol import tuning
@@ -48,18 +48,24 @@ class Stickiness:
         self._demand, self._supply = _Climb(), _Climb()
         self.unit = self._pull = self._spring = self._immovable = 0.0
         self._toll_in = self._toll_out = 0.0
+        self.priors: dict[Link, Message] | None = None  # while tracking: bids not yet heard
+        self.stuck = False  # disagreement has outlasted what the pull can mend
 
     def cool(self, rounds: int, heat: int, scale: int) -> None:
         """Set the terms for a round of a search that is to end. `scale`: the grain's bit length."""
         growth: float = tuning.PULL_GROWTH**rounds * tuning.HEAT_GROWTH**heat
         # The higher the rates, the more of the damping is left to the spring.
         weaker = 1 / math.sqrt(scale)
-        pull = min(tuning.FIRST_PULL * weaker**1.5 * growth**weaker, tuning.MAX_PULL)
-        self._set(pull, tuning.SPRING * tuning.SPRING_DECAY**rounds, scale)
+        costs = self._costs()
+        tied = len(set(costs)) < len(costs)
+        first = tuning.FIRST_TIED_PULL * weaker**1.5 if tied else tuning.FIRST_PULL / weaker
+        pull = min(first * growth**weaker, tuning.MAX_PULL)
+        self.stuck = pull > tuning.STUCK_PULL
+        self._set(pull, tuning.SPRING * tuning.SPRING_DECAY**rounds, scale, costs)
 
     def hold(self, scale: int) -> None:
         """Set the terms for a round that follows moving demand."""
-        self._set(tuning.TRACKING_PULL / scale, tuning.TRACKING_SPRING, scale)
+        self._set(tuning.TRACKING_PULL / scale, tuning.TRACKING_SPRING, scale, self._costs())
 
     def inward(self, links: Sequence[Link]) -> list[Side]:
         sides = []
@@ -78,7 +84,10 @@ class Stickiness:
         sides = []
         for link in links:
             heard, choice = link.heard.minsum.bid, centre_of(link.said.minsum.offer)
-            if link.heard.minsum.round == FINISHED:
+            if self.priors is not None:
+                heard = heard or self.priors.get(link)
+            # Not while tracking: the price of an immovable flow would circle for ever.
+            if link.heard.minsum.round == FINISHED and self.priors is None:
                 sides.append(self._fixed(heard or fixed_at(link.flow_out), choice, link.cost))
             else:
                 pull = self._pull + (0 if choice or centre_of(heard) else self._toll_out)
@@ -88,14 +97,20 @@ class Stickiness:
     def _fixed(self, heard: Message, choice: int, cost: Steps | None) -> Side:
         return Side(heard, centre_of(heard), self._immovable, choice, 0.0, cost)
 
-    def _set(self, pull: float, spring: float, scale: int) -> None:
+    def _costs(self) -> list[int]:
+        """Of the links out, the cheapest first."""
+        return sorted([link.cost.lowest for link in self._ledger.links if link.cost.capacity])
+
+    def _set(self, pull: float, spring: float, scale: int, costs: list[int]) -> None:
+        typical = min(costs[(len(costs) - 1) // 2], 2 * costs[0]) if costs else 0
         grain = 1 << (scale - 1)
-        self.unit = unit = self._cost_unit(1)
+        self.unit = unit = self._cost_unit(1, typical)
         self._pull = self._temper * pull * unit
         self._immovable = tuning.IMMOVABLE_PULL * grain * unit
         self._spring = 0.0
         if grain > 1:
-            self._spring = self._temper * spring * self._cost_unit(grain) * (grain - 1) / grain**2
+            coarse = self._cost_unit(grain, typical)
+            self._spring = self._temper * spring * coarse * (grain - 1) / grain**2
 
         demand = supply = math.inf  # the prices of one more unit out, and of one more in
         for link in self._ledger.links:
@@ -110,11 +125,9 @@ class Stickiness:
         self._toll_in = min(max(0.0, tuning.TOLL_IN * self._demand.speed), most)
         self._toll_out = min(max(0.0, tuning.TOLL_OUT * self._supply.speed), most)
 
-    def _cost_unit(self, grain: int) -> float:
+    def _cost_unit(self, grain: int, typical: int) -> float:
         """The size of a difference in cost that matters here, for a step of `grain` units."""
         links, penalty = self._ledger.links, self._ledger.penalty
-        costs = [link.cost.lowest for link in links if link.cost.capacity] or [0]
-        typical = min(statistics.median_low(costs), 2 * min(costs))
         bend = penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
         unit = max(penalty.slope(0) if self._ledger.sink else typical, bend)
         if unit > 2:

@@ -50,6 +50,13 @@ def fixed_at(units: int) -> Message:
     return (units, 0, 0, *[0] * _count(units))
 
 
+def flat(slope: float, centre: int, reach: int) -> Message:
+    """The message of an end that asks one price for every unit."""
+    mantissa, exponent = math.frexp(slope)
+    rises = [0] * (len(widths_of(centre, reach)) - 1)
+    return (centre, reach, exponent - 20, round(mantissa * 2**20), *rises)
+
+
 def _count(units: int) -> int:
     widths, _ = blocks(units)
     return len(widths)

@@ -201,6 +201,10 @@ def _flag(value: Any) -> bool:
     return value
 
 
+def _need(value: Any) -> int | None:
+    return None if value is None else _price(value)
+
+
 def _label(value: Any) -> Label | None:
     if value is None:
         return None
@@ -280,5 +284,6 @@ _BY_NAME: dict[str, Callable[[Any], Any]] = {
     "beacon": _beacon,
     "changes": _integer(0, MAX_CHANGES),
     "veto": _count,
+    "need": _need,
 }
 _CHECKS = tuple(_BY_NAME[name] for name in FIELDS)

@@ -64,8 +64,9 @@ def test_routes_follow_min_sum_long_before_it_ends():
     assert gap(topology, sim) < 0.05
 
 
-def test_moving_demand_is_tracked_and_its_end_is_exact():
-    topology = generate.field(20, 2, seed=3, alpha=2)
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_moving_demand_is_tracked_and_its_end_is_exact(seed):
+    topology = generate.field(20, 2, seed=seed, alpha=2)
     referee, sim = started(topology)
     referee.expect_optimum(topology)
     gaps = []
@@ -74,6 +75,18 @@ def test_moving_demand_is_tracked_and_its_end_is_exact():
             assert negotiating(sim) == sim.nodes.keys()
             gaps.append(gap(moved, sim))
     assert sum(gaps) / len(gaps) < 0.06
+    referee.expect_optimum(moved)
+
+
+@pytest.mark.parametrize("late", ["n0", "n1", "n13"])
+def test_a_neighbour_that_does_not_join_in_leaves_the_others_routes_good(late, monkeypatch):
+    topology = generate.field(20, 2, seed=3, alpha=2)
+    referee, sim = started(topology)
+    referee.expect_optimum(topology)
+    monkeypatch.setattr(sim.nodes[late]._optimiser._demand, "moves", lambda now, rtt_s: False)
+    *_, moved = stir(topology, sim, 30, 0.1)
+    assert negotiating(sim) and late not in negotiating(sim)
+    assert gap(moved, sim) < 0.2
     referee.expect_optimum(moved)
 
 

@@ -190,6 +190,7 @@ def test_keys_rotate_without_losing_the_session():
         ("ahead", (-4 * MAX_PRICE, 1, b"tag!")),
         ("probe_back", Probe(99, 1, 1, True, -4 * MAX_PRICE, 4 * MAX_PRICE, 1)),
         ("rank", NO_ROUTE - 1),
+        ("need", -4 * MAX_PRICE),
     ],
 )
 def test_extreme_values_from_one_neighbour_do_not_break_the_link_to_another(field, value):
@@ -221,6 +222,7 @@ def test_the_largest_state_fits_a_datagram():
         **dict.fromkeys(["hello_ms", "w", "away_ms"], count),
         presumed=NO_ROUTE,
         resuming=2,
+        need=price,
         beacon=(bytes(8), wire.MAX_SLOTS, count),
         **dict.fromkeys(["offer", "bid"], message),
         **dict.fromkeys(["ahead", "back"], label),
