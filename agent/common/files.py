@@ -3,7 +3,6 @@
 import codecs
 import json
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +40,16 @@ def read_mapping(path: Path, limit: int = MAX_BYTES) -> dict[str, Any]:
     """The contents of a TOML or JSON file."""
     text = read_text(path, limit)
     try:
-        mapping: dict[str, Any] = (
-            json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-        )
+        mapping: dict[str, Any] = json.loads(text) if text.lstrip().startswith("{") else _toml(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: {error}{invisible_cause(text)}") from None
     return mapping
+
+
+def _toml(text: str) -> dict[str, Any]:
+    import tomllib  # most agents never need it
+
+    return tomllib.loads(text)
 
 
 def replace(path: Path, text: str, *, mode: int = 0o644, durable: bool = True) -> None:

@@ -1,7 +1,6 @@
 """Turning bad input into one line that names the cause and the place."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -18,6 +17,8 @@ def show(value: object) -> str:
 
 
 def likely(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    from difflib import get_close_matches  # only mistakes need it
+
     spelt = {name.casefold(): name for name in known}
     matches = get_close_matches(word[:200].casefold(), spelt, n=1, cutoff=cutoff)
     return spelt[matches[0]] if matches else None

@@ -39,7 +39,8 @@ Slopes = Annotated[
 class Frozen(BaseModel):
     """An immutable value that refuses keys it does not know."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    # Validators are built on first use: an agent needs few of them before its first route.
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
 class Added:

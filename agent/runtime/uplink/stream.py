@@ -29,7 +29,7 @@ MAX_JOIN_BYTES = 8 << 10  # all that a stranger can make the coordinator hold
 _MESSAGE: TypeAdapter[Message] = TypeAdapter(
     Annotated[Message, Field(discriminator="type")],
     # By default pydantic keeps thousands of past values, such as digests and addresses.
-    config=ConfigDict(cache_strings="keys"),
+    config=ConfigDict(cache_strings="keys", defer_build=True),
 )
 
 
