@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, Self
 
-from coordinator.experiments.instances import instance
+from coordinator.experiments.instances import MIN_NODES, instance
 from coordinator.experiments.referee import Referee
 from coordinator.testbed.base import Options
 from coordinator.testbed.sim.mesh import Build, MeshSimulation
@@ -38,25 +38,25 @@ class _Fleet(NamedTuple):
         )
 
 
-def trial(seed: int, max_nodes: int, log: Log) -> None:
+def trial(seed: int, max_nodes: int, log: Log, min_nodes: int = MIN_NODES) -> None:
     """A cold start without faults. Raises FairhopError unless it ends at the optimum."""
-    topology = instance(seed, max_nodes)
+    topology = instance(seed, max_nodes, min_nodes)
     log(f"{len(topology.nodes)} nodes, {len(topology.links)} links")
     referee = Referee(topology, Options(seed=seed))
     referee.simulation.start_all()
     referee.expect_optimum(topology)
 
 
-def chaos(seed: int, max_nodes: int, log: Log) -> None:
+def chaos(seed: int, max_nodes: int, log: Log, min_nodes: int = MIN_NODES) -> None:
     """Raises FairhopError on a loop, or if the optimum does not return once the faults stop."""
-    _Schedule(seed, max_nodes, log).play()
+    _Schedule(seed, instance(seed, max_nodes, min_nodes), log).play()
 
 
 class _Schedule:
-    def __init__(self, seed: int, max_nodes: int, log: Log) -> None:
+    def __init__(self, seed: int, topology: Topology, log: Log) -> None:
         self._rng = rng = random.Random(f"chaos {seed}")
         self._surges = random.Random(f"surges {seed}")
-        self._topology = instance(seed, max_nodes)
+        self._topology = topology
         options = Options(
             loss=rng.choice([0, 0, 0.05, 0.3]),
             duplicate=rng.choice([0, 0.1]),

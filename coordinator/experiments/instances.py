@@ -6,13 +6,14 @@ from typing import Any
 from coordinator.topology import generate
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 
+MIN_NODES = 3
 _COSTS = [(1, 3), (1, 3), (1, 1), (1, 1), (1, 1.002), (0.01, 500)]  # ties and near ties too
 
 
-def instance(seed: int, max_nodes: int) -> Topology:
+def instance(seed: int, max_nodes: int, min_nodes: int = MIN_NODES) -> Topology:
     rng = random.Random(seed)
     rate = rng.choice([1, 1, 1, 4, 30, 2000])
-    topology = _shape(rng, rng.randint(3, max_nodes))
+    topology = _shape(rng, rng.randint(min_nodes, max_nodes))
     # Each kind of twist is absent from most networks, so that plain ones are common too.
     one_way, link_limits, node_limits, weights, parallel = (
         rng.choice([0, 0, rng.random()]) for _ in range(5)

@@ -41,6 +41,14 @@ def test_trials_count_their_results(fairhop):
     assert (result.returncode, result.stdout) == (0, "3 passed, 0 failed\n")
 
 
+def test_the_size_of_the_networks_can_be_bounded_from_below(fairhop):
+    result = fairhop("trials", "--count", 1, "--min-nodes", 16, "--max-nodes", 16)
+    assert result.returncode == 0
+    assert 16 <= int(result.stdout.split()[0]) <= 19  # with its sinks
+    result = fairhop("chaos", "--min-nodes", 13)
+    assert result.stderr == "fairhop: --min-nodes is 13, but it must be from 3 to 12\n"
+
+
 def test_a_bad_count_is_one_line(fairhop):
     result = fairhop("chaos", "--count", 0)
     assert result.returncode == 2
