@@ -1,10 +1,13 @@
 """Holds a simulation to the promises: never a loop, and in the end the optimum."""
 
+from collections import defaultdict
+
 from agent.common.errors import FairhopError
 from coordinator.analysis.central import verify, without
 from coordinator.experiments.connections import Connections
 from coordinator.testbed.base import Options
 from coordinator.testbed.sim.simulation import Simulation
+from coordinator.topology.flows import upstream
 from coordinator.topology.model import Topology
 
 # Virtual seconds. A link that has flapped may be held down for a minute.
@@ -68,8 +71,8 @@ def _reaching_a_sink(topology: Topology) -> set[str]:
     """The ordinary nodes that should have a next hop."""
     sinks = {node.id for node in topology.nodes if node.sink}
     closed = {node.id for node in topology.nodes if node.drained or node.capacity == 0}
-    usable = [link for link in topology.links if link.capacity != 0 and link.target not in closed]
-    found = set(sinks)
-    while new := {link.source for link in usable if link.target in found} - found:
-        found |= new
-    return found - sinks
+    senders = defaultdict(list)
+    for link in topology.links:
+        if link.capacity != 0 and link.target not in closed:
+            senders[link.target].append(link.source)
+    return upstream(sinks, senders) - sinks

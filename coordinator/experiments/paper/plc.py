@@ -3,8 +3,6 @@
 Min-sum never needs a function's value, only where it is least, so the constant is left out.
 """
 
-import operator
-from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -27,30 +25,11 @@ class Plc:
     def end(self) -> int:
         return self.start + len(self.slopes)
 
-    def minimiser(self) -> int:
-        """The lowest point at which the function is least."""
-        return self.start + bisect_left(self.slopes, 0)
-
-    def shifted(self, by: int) -> "Plc":
-        """z -> f(z - by)"""
-        return Plc(self.start + by, self.slopes)
-
     def up_to(self, end: int) -> "Plc":
         """The same function, infinite beyond `end`."""
         if end < self.start:
             raise Infeasible
         return Plc(self.start, self.slopes[: end - self.start])
-
-    def mirrored(self) -> "Plc":
-        """z -> f(-z)"""
-        return Plc(-self.end, [-slope for slope in reversed(self.slopes)])
-
-    def __add__(self, other: "Plc") -> "Plc":
-        start = max(self.start, other.start)
-        if start > min(self.end, other.end):
-            raise Infeasible
-        mine, theirs = self.slopes[start - self.start :], other.slopes[start - other.start :]
-        return Plc(start, list(map(operator.add, mine, theirs)))
 
 
 def convolve(parts: Iterable[Plc]) -> Plc:

@@ -4,6 +4,7 @@ It is exact when the optimum is unique and everything can be delivered, and has 
 `fairhop paper` computes the same on arrays, and the tests hold it to this.
 """
 
+import operator
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +19,24 @@ class Port(NamedTuple):
     heard: Plc  # the other end's latest message; at first, the cost
 
 
+def shifted(f: Plc, by: int) -> Plc:
+    """z -> f(z - by)"""
+    return Plc(f.start + by, f.slopes)
+
+
+def mirrored(f: Plc) -> Plc:
+    """z -> f(-z)"""
+    return Plc(-f.end, [-slope for slope in reversed(f.slopes)])
+
+
+def add(f: Plc, g: Plc) -> Plc:
+    start = max(f.start, g.start)
+    if start > min(f.end, g.end):
+        raise Infeasible
+    both = f.slopes[start - f.start :], g.slopes[start - g.start :]
+    return Plc(start, list(map(operator.add, *both)))
+
+
 def update(
     rate: int, penalty: Plc, incoming: Sequence[Port], outgoing: Sequence[Port]
 ) -> tuple[list[Plc], list[Plc]]:
@@ -30,8 +49,8 @@ def update(
     taking = convolve(port.heard for port in incoming)
     sending = convolve(port.heard for port in outgoing)
     return (
-        _messages(incoming, taking, (sending + penalty).shifted(-rate)),
-        _messages(outgoing, sending, taking.shifted(rate) + penalty),
+        _messages(incoming, taking, shifted(add(sending, penalty), -rate)),
+        _messages(outgoing, sending, add(shifted(taking, rate), penalty)),
     )
 
 
@@ -51,9 +70,10 @@ def estimate(cost: Plc, from_tail: Plc, from_head: Plc) -> int:
 def _messages(ports: Sequence[Port], side: Plc, rest: Plc) -> list[Plc]:
     """`side` is the ports' convolution, and `rest` all else, by the total flow on the ports."""
     # At -z, this is the least cost when z units of that total are on none of the ports.
-    balance = convolve((side, rest.mirrored()))
+    balance = convolve((side, mirrored(rest)))
     return [
-        cost + leave_out(balance, heard, -cost.end, -cost.start).mirrored() for cost, heard in ports
+        add(cost, mirrored(leave_out(balance, heard, -cost.end, -cost.start)))
+        for cost, heard in ports
     ]
 
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.experiments.paper.plc import Infeasible, Plc, convolve
-from tests.coordinator.experiments.algorithm1 import leave_out
+from tests.coordinator.experiments.algorithm1 import add, leave_out, mirrored, shifted
 
 seeded = settings(derandomize=True, deadline=None, max_examples=200)
 # So few different slopes that ties are the rule.
@@ -55,20 +55,13 @@ def test_a_part_left_out_leaves_the_best_split_of_the_others(part, others, low, 
 @given(functions, functions)
 def test_a_sum_is_finite_where_both_are(f, g):
     first, second = values(f), values(g)
-    assert_is(lambda: f + g, {z: first[z] + second[z] for z in first if z in second})
+    assert_is(lambda: add(f, g), {z: first[z] + second[z] for z in first if z in second})
 
 
 @seeded
 @given(functions, st.integers(-4, 4))
 def test_moving_mirroring_and_cutting(f, z0):
     table = values(f)
-    assert f.shifted(z0) == from_values({z + z0: value for z, value in table.items()})
-    assert f.mirrored() == from_values({-z: value for z, value in table.items()})
+    assert shifted(f, z0) == from_values({z + z0: value for z, value in table.items()})
+    assert mirrored(f) == from_values({-z: value for z, value in table.items()})
     assert_is(lambda: f.up_to(z0), {z: value for z, value in table.items() if z <= z0})
-
-
-@seeded
-@given(functions)
-def test_the_minimiser_is_the_lowest_least_point(f):
-    table = values(f)
-    assert f.minimiser() == min(table, key=table.get)
