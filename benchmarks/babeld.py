@@ -1,17 +1,16 @@
 """fairhop and babeld side by side in namespaces.
 
 Each run gives each daemon a fresh copy of the same mesh, with 1 s hellos, and follows one script:
-start, idle, then kill the relay that the daemon's own routes load most. Both are started by one
-command a node, and talk from link-local addresses. Everything but the time of the proof is read
-from the kernel. `harness/babel.py` and `harness/agents.py` have the configurations.
+start, then idle. Both are started by one command a node, and talk from link-local addresses.
+Everything but the time of the proof is read from the kernel.
+`harness/babel.py` and `harness/agents.py` have the configurations.
 """
 
 import asyncio
-import random
 import sys
 import time
 from argparse import Namespace, _ArgumentGroup
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +21,15 @@ from agent.common import loop
 from benchmarks.harness import babel
 from benchmarks.harness.agents import Agents
 from benchmarks.harness.observer import Observer, flows_along, sent
+from benchmarks.harness.outage import TIMEOUT_S, loads
 from benchmarks.harness.row import Row
 from coordinator.analysis import central, metrics
-from coordinator.convergence import Faults
 from coordinator.testbed.netns.mesh import Mesh
 from coordinator.topology import load
 from coordinator.topology.generate import field, grid
 from coordinator.topology.model import Topology
 
 Sample = dict[str, float]
-TIMEOUT_S = 120
 HEADERS = 14 + 40 + 8  # Ethernet, IPv6 and UDP
 
 
@@ -90,7 +88,6 @@ def _rows(
     yield row("first command until the proven optimum", "cold_optimal_s", "s", "cold_s")
     yield row("last daemon up until routes", "routed_s", "s", max_ratio=0.25)
     yield row("last daemon up until the proven optimum", "optimal_s", "s", "routed_s", max_ratio=1)
-    yield row("busiest relay killed until routes", "repaired_s", "s", max_ratio=0.7)
     yield row("idle bytes a second a node", "idle_bytes", max_ratio=1)
     yield row("the same, UDP payload alone", "idle_payload")
     for key, problem in ("max_load", topology), ("max_load_squared", _squared(topology)):
@@ -113,12 +110,10 @@ async def _fairhop(script: Script) -> Sample:
         sample |= await _idle(script, agents.mesh)
         sample |= _carried(topology, observer)
 
-        for problem in _squared(topology), topology:
-            agents.change(problem)
-            await agents.optimum(TIMEOUT_S)
-            await asyncio.sleep(script.hello_s)  # for the observer to catch up
-            sample.setdefault("max_load_squared", _carried(topology, observer)["max_load"])
-        return sample | await _repaired(script, observer, agents.kill)
+        agents.change(_squared(topology))
+        await agents.optimum(TIMEOUT_S)
+        await asyncio.sleep(script.hello_s)  # for the observer to catch up
+        return sample | {"max_load_squared": _carried(topology, observer)["max_load"]}
 
 
 async def _babeld(script: Script, statements: list[str]) -> Sample:
@@ -128,8 +123,7 @@ async def _babeld(script: Script, statements: list[str]) -> Sample:
     ):
         sample = await _started(script, observer, daemons.start())
         sample |= await _idle(script, daemons.mesh)
-        sample |= _carried(script.topology, observer)
-        return sample | await _repaired(script, observer, daemons.kill)
+        return sample | _carried(script.topology, observer)
 
 
 async def _started(script: Script, observer: Observer, began: float) -> Sample:
@@ -149,30 +143,13 @@ async def _idle(script: Script, mesh: Mesh) -> Sample:
     return {"idle_bytes": size, "idle_payload": size - HEADERS * packets}
 
 
-async def _repaired(script: Script, observer: Observer, kill: Callable[[str], None]) -> Sample:
-    loads = _loads(script.topology, observer)
-    relay = max(loads, key=loads.__getitem__)
-    left = central.without(script.topology, Faults(dead={relay}))
-    await asyncio.sleep(random.uniform(0, script.hello_s))  # at any point between two hellos
-    began = time.monotonic()
-    kill(relay)
-    return {"repaired_s": await observer.routed_s(left, began, TIMEOUT_S)}
-
-
 def _carried(topology: Topology, observer: Observer) -> Sample:
     flows = flows_along(observer.routes(), topology)
     costs = babel.cheapest(topology)
     return {
-        "max_load": round(max(_loads(topology, observer).values()), 6),
+        "max_load": round(max(loads(topology, observer).values()), 6),
         "total_cost": sum(costs[link] * units for link, units in flows.items()),
     }
-
-
-def _loads(topology: Topology, observer: Observer) -> dict[str, float]:
-    loads = {node.id: 0.0 for node in topology.nodes if not node.sink}
-    for (node, _), units in flows_along(observer.routes(), topology).items():
-        loads[node] += units
-    return loads
 
 
 def _squared(topology: Topology) -> Topology:

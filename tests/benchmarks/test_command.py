@@ -25,12 +25,13 @@ def benchmarks(*arguments, **options):
 @pytest.mark.system
 def test_a_quick_run_prints_and_saves_its_rows(name, tmp_path):
     needs.that(sys.platform == "linux", "needs Linux")
-    if name in ("babeld", "capacity", "footprint", "pins", "segment"):
+    if name in ("babeld", "capacity", "footprint", "pins", "repair", "segment"):
         needs.that(not missing(), f"needs {missing()}")
     needs.command(
         *{
             "babeld": ["babeld"],
             "capacity": ["babeld"],
+            "repair": ["babeld"],
             "segment": ["babeld"],
             "startup": ["make"],
         }.get(name, [])
