@@ -25,7 +25,7 @@ from agent.protocol.link import FINISHED, Link
 from agent.protocol.optimiser.ledger import Ledger
 from agent.protocol.optimiser.sticky import Side
 from agent.protocol.plc.costs import SCALE, Steps
-from agent.protocol.plc.message import Message, centre_of, exponent_of, fixed_at, slope_above
+from agent.protocol.plc.message import Message, centre_of, exponent_of, fixed_at, flat, slope_above
 
 
 class _Climb:
@@ -71,9 +71,10 @@ class Stickiness:
         sides = []
         for link in links:
             heard, choice = link.heard.minsum.offer, centre_of(link.said.minsum.bid)
-            if link.heard.minsum.round == FINISHED:
+            if self._is_fixed(link):
                 sides.append(self._fixed(heard or fixed_at(link.flow_in), choice, None))
             else:
+                heard = heard or flat(-self._immovable, link.flow_in, 0)  # as a source would offer
                 # The receiving end leans towards what the sender has chosen, which agrees sooner.
                 anchor = centre_of(heard)
                 pull = self._pull / 2 + (0 if choice or anchor else self._toll_in)
@@ -84,15 +85,18 @@ class Stickiness:
         sides = []
         for link in links:
             heard, choice = link.heard.minsum.bid, centre_of(link.said.minsum.offer)
-            if self.priors is not None:
-                heard = heard or self.priors.get(link)
-            # Not while tracking: the price of an immovable flow would circle for ever.
-            if link.heard.minsum.round == FINISHED and self.priors is None:
+            if self._is_fixed(link):
                 sides.append(self._fixed(heard or fixed_at(link.flow_out), choice, link.cost))
             else:
                 pull = self._pull + (0 if choice or centre_of(heard) else self._toll_out)
+                if heard is None and self.priors:
+                    heard = self.priors.get(link)
                 sides.append(Side(heard, choice, pull, choice, self._spring, link.cost))
         return sides
+
+    def _is_fixed(self, link: Link) -> bool:
+        """Never while tracking: the other end may yet join in, and that pull would then circle."""
+        return link.heard.minsum.round == FINISHED and self.priors is None
 
     def _fixed(self, heard: Message, choice: int, cost: Steps | None) -> Side:
         return Side(heard, centre_of(heard), self._immovable, choice, 0.0, cost)

@@ -52,6 +52,7 @@ def fixed_at(units: int) -> Message:
 
 def flat(slope: float, centre: int, reach: int) -> Message:
     """The message of an end that asks one price for every unit."""
+    centre, reach = min(centre, MAX_UNITS), min(reach, MAX_UNITS)
     mantissa, exponent = math.frexp(slope)
     rises = [0] * (len(widths_of(centre, reach)) - 1)
     return (centre, reach, exponent - 20, round(mantissa * 2**20), *rises)

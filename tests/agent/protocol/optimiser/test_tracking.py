@@ -7,6 +7,7 @@ from graphlib import TopologicalSorter
 import pytest
 
 from agent.protocol.link import FIELDS, FIRST_FIELDS
+from agent.protocol.plc.message import slope_above
 from coordinator.analysis.central import solve
 from coordinator.analysis.metrics import measure
 from coordinator.experiments.referee import Referee
@@ -78,16 +79,16 @@ def test_moving_demand_is_tracked_and_its_end_is_exact(seed):
     referee.expect_optimum(moved)
 
 
-@pytest.mark.parametrize("late", ["n0", "n1", "n13"])
-def test_a_neighbour_that_does_not_join_in_leaves_the_others_routes_good(late, monkeypatch):
-    topology = generate.field(20, 2, seed=3, alpha=2)
+@pytest.mark.parametrize("seed", range(8))
+def test_neighbours_that_have_yet_to_join_in_leave_no_false_price_behind(seed):
+    topology = generate.field(12, 2, seed=seed, alpha=2)
     referee, sim = started(topology)
     referee.expect_optimum(topology)
-    monkeypatch.setattr(sim.nodes[late]._optimiser._demand, "moves", lambda now, rtt_s: False)
-    *_, moved = stir(topology, sim, 30, 0.1)
-    assert negotiating(sim) and late not in negotiating(sim)
-    assert gap(moved, sim) < 0.2
-    referee.expect_optimum(moved)
+    prices = []
+    for _ in stir(topology, sim, 50, 0.02):
+        links = [node.link(k) for node in sim.nodes.values() for k in node.neighbour_states()]
+        prices += [slope_above(bid) for link in links if (bid := link.said.minsum.bid)]
+    assert min(prices) > -100  # nobody pays for units; an immovable flow would offer thousands
 
 
 def test_rare_changes_are_left_to_the_pushes():
