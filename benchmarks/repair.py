@@ -31,7 +31,7 @@ def add_arguments(parser: _ArgumentGroup) -> None:
 
 def measure(args: Namespace) -> Iterator[Row]:
     peer = babel.version()
-    fields, nodes, hello_s = (1, 8, 0.25) if args.quick else (args.outages, 50, 1.0)
+    fields, nodes, hello_s = (1, 14, 0.25) if args.quick else (args.outages, 50, 1.0)
     ours, theirs = [], []
     for seed in range(1, fields + 1):
         print(f"  field {seed} of {fields}", file=sys.stderr)
@@ -41,8 +41,8 @@ def measure(args: Namespace) -> Iterator[Row]:
     samples = {"samples": ours, "peer_samples": theirs}
     yield Row("median", median(ours), "s", median(theirs), peer, TARGET, details=samples)
     yield Row("each daemon's longest", max(ours), "s", max(theirs), peer)
-    mine, other = max(zip(ours, theirs, strict=True), key=lambda pair: pair[0] / pair[1])
-    yield Row("the field with the worst ratio", mine, "s", other, peer)
+    mine, other = max(zip(ours, theirs, strict=True), key=lambda pair: pair[0] - pair[1])
+    yield Row("the field on which fairhop compares worst", mine, "s", other, peer)
 
 
 async def _fairhop(topology: Topology, hello_s: float) -> float:
