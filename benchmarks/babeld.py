@@ -37,7 +37,7 @@ HEADERS = 14 + 40 + 8  # Ethernet, IPv6 and UDP
 class Script:
     topology: Topology
     hello_s: float = 1.0
-    rest_hellos: int = 12  # until babeld has found its best routes
+    rest_hellos: int = babel.REST_HELLOS
     idle_hellos: int = 12  # whole periods of its updates (4 hellos) and IHUs (3)
 
 

@@ -22,7 +22,6 @@ from coordinator.topology.generate import field
 from coordinator.topology.model import Topology
 
 TARGET = 0.7
-REST_HELLOS = 12  # until babeld has found its best routes
 
 
 def add_arguments(parser: _ArgumentGroup) -> None:
@@ -60,5 +59,5 @@ async def _babeld(topology: Topology, hello_s: float) -> float:
         closing(Observer(daemons.mesh)) as observer,
     ):
         await observer.routed_s(topology, daemons.start(), TIMEOUT_S)
-        await asyncio.sleep(REST_HELLOS * hello_s)
+        await asyncio.sleep(babel.REST_HELLOS * hello_s)
         return await repaired_s(daemons, observer, hello_s)

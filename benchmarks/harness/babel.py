@@ -20,6 +20,7 @@ from coordinator.topology.model import Topology
 
 CHEAPEST_LINK = 256  # Babel's metrics are whole numbers; this keeps costs to within 0.2%
 LONGEST_ROUTE = 16_384  # leaves room for detours below Babel's infinity, 65,535
+REST_HELLOS = 12  # until babeld has found its best routes
 
 
 def version() -> str:

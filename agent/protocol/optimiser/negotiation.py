@@ -53,14 +53,17 @@ class Negotiation:
     def finished(self) -> bool:
         return self.round == FINISHED
 
+    @property
+    def _spare(self) -> int:
+        return tuning.SPARE_GRAINS << (self._scale - 1)
+
     def opened(self, link: Link) -> None:
         link.said.minsum.round = TRACKING if self.tracking else self.round
 
     def track(self, prices: Mapping[Link, float]) -> None:
         """Begin again from the price of a unit beyond each link, and go on until `finish`."""
-        spare = tuning.SPARE_GRAINS << (self._scale - 1)
         self._stickiness.priors = {
-            link: flat(price, link.flow_out, link.flow_out + spare)
+            link: flat(price, link.flow_out, link.flow_out + self._spare)
             for link, price in prices.items()
         }
         self.round, self.tracking, self._chosen = 0, True, {}
@@ -156,7 +159,7 @@ class Negotiation:
             None if ledger.sink else stickiness.outward(outward),
             rate=ledger.rate,
             penalty=ledger.penalty,
-            spare=tuning.SPARE_GRAINS << (self._scale - 1),
+            spare=self._spare,
             resolution=stickiness.unit * tuning.RESOLUTION,
         )
         self.round += 1
