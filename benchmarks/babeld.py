@@ -47,7 +47,7 @@ def add_arguments(parser: _ArgumentGroup) -> None:
         action="append",
         type=Path,
         metavar="FILE",
-        help="compare on this, not on the paper's field and a 7x7 grid (repeatable)",
+        help="compare on this, here and in `repair`, not on generated networks (repeatable)",
     )
     parser.add_argument(
         "--babeld-config",

@@ -2,6 +2,7 @@
 
 An agent's time runs from its command until its status file shows a route to a running sink. Its
 peer only imports the libraries that the agent cannot do without, and builds one pydantic model.
+Like the agent, it does so without the garbage collector and pydantic's search for plugins.
 """
 
 import compileall
@@ -28,7 +29,10 @@ HELP = [sys.executable, str(BIN / "fairhop"), "--help"]
 AGENT = [sys.executable, "-m", "agent"]
 BARE = [sys.executable, "-c", ""]
 LIBRARIES = """
-import asyncio, msgpack, os, pydantic, uvloop
+import gc, os
+gc.disable()
+os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"
+import asyncio, msgpack, pydantic, uvloop
 pydantic.create_model("One", field=(int, pydantic.Field(ge=0)))
 os._exit(0)
 """

@@ -73,9 +73,7 @@ class Observer:
     async def routed_s(self, topology: Topology, since: float, timeout_s: float) -> float:
         """From `since` to the first moment at which all paths from all sources led to sinks."""
         sinks = {node.id for node in topology.nodes if node.sink}
-        graph = nx.DiGraph((link.target, link.source) for link in topology.links)
-        graph.add_nodes_from(sinks)
-        connected = {node for layer in nx.bfs_layers(graph, list(sinks)) for node in layer}
+        connected = reaching_a_sink(topology)
         sources = [node.id for node in topology.nodes if node.rate and node.id in connected]
         while time.monotonic() < since + timeout_s:
             self._collect()
@@ -109,6 +107,13 @@ class Observer:
                     if route.get("dst") == SERVICE_ADDRESS[4]:
                         hops = {self._neighbour[node, i]: weight for i, weight in _hops(route)}
                         self._history.append((at, node, hops))
+
+
+def reaching_a_sink(topology: Topology) -> set[str]:
+    sinks = [node.id for node in topology.nodes if node.sink]
+    graph = nx.DiGraph((link.target, link.source) for link in topology.links)
+    graph.add_nodes_from(sinks)
+    return {node for layer in nx.bfs_layers(graph, sinks) for node in layer}
 
 
 def all_delivered(routes: Routes, sources: Iterable[str], sinks: set[str]) -> bool:

@@ -6,13 +6,14 @@ import pytest
 from benchmarks.capacity import bound
 from benchmarks.harness.babel import Babel, cheapest
 from benchmarks.harness.observer import Observer, all_delivered, flows_along
+from benchmarks.harness.outage import busiest_avoidable
 from benchmarks.harness.row import Row
 from benchmarks.harness.transfers import RADIO_BITS_S
 from coordinator.analysis import central, metrics
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Mesh
 from coordinator.testbed.netns.namespace import missing
 from coordinator.topology import load
-from coordinator.topology.generate import field, line
+from coordinator.topology.generate import field, grid, line
 from tests import needs
 
 
@@ -52,6 +53,13 @@ def test_a_row_is_judged_by_its_target(target, met):
 )
 def test_a_source_has_a_route_only_if_every_branch_arrives(routes, delivered):
     assert all_delivered(routes, ["a"], {"gw"}) is delivered
+
+
+def test_the_relay_that_dies_is_the_busiest_with_a_way_round_it():
+    assert busiest_avoidable(line(3), {"n0": 3, "n1": 2, "n2": 1}) == "n2"
+    ring = grid(2, 2)
+    relays = [node.id for node in ring.nodes if not node.sink]
+    assert busiest_avoidable(ring, dict(zip(relays, (1, 3, 2), strict=True))) == relays[1]
 
 
 def test_the_bound_shares_the_busiest_radio_among_those_whose_traffic_it_sends():
