@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
-from agent.common import logs, loop
+from agent.common import heap, logs, loop
 from agent.common.address import Endpoint
 from agent.common.errors import FairhopError, InputError
 from agent.common.keys import Keyring
@@ -217,7 +217,7 @@ async def serve(
 
     if signals:
         loop.on_signals(stop=stop.set, reload=reload, restart=stop_for_restart)
-    stopped = asyncio.create_task(stop.wait())
+    stopped, tidying = asyncio.create_task(stop.wait()), asyncio.create_task(heap.keep_flat())
     try:
         for config in configs:
             daemons.append(Daemon(config, keyring, tap))
@@ -225,6 +225,7 @@ async def serve(
             await asyncio.gather(*map(live, daemons))
     finally:
         stopped.cancel()
+        tidying.cancel()
         for daemon in daemons:
             daemon.agent.close()
     if failures:
