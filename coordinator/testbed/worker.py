@@ -18,11 +18,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from agent.common import logs, loop
+from agent.common import heap, logs, loop
 from agent.common.errors import FairhopError
 from agent.common.keys import Keyring
 from agent.config.schema import Config
+from agent.model.table import Frozen
 from agent.runtime.daemon import Daemon
+from agent.runtime.uplink.stream import MESSAGE
 from coordinator.testbed.impairment import Impairment
 from coordinator.testbed.witness import Witness, Witnessing
 
@@ -35,6 +37,7 @@ def main() -> NoReturn:
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps them
     for module in sys.argv[1:]:
         import_module(module)
+    _build_validators()
     gc.freeze()  # or the first collection in each worker would copy every page
     requests = socket.socket(fileno=sys.stdin.fileno())
     try:
@@ -46,6 +49,13 @@ def main() -> NoReturn:
     except OSError as error:
         print(f"fairhop: cannot start a process: {error.strerror}", file=sys.stderr)
     _end_workers()
+
+
+def _build_validators() -> None:
+    """Pydantic would do so on first use, and thus once in each worker."""
+    for model in Config, *Frozen.__subclasses__():
+        model.model_rebuild()
+    MESSAGE.validate_python({"type": "ask", "number": 0})
 
 
 def _end_workers() -> NoReturn:
@@ -75,6 +85,7 @@ class _Worker:
     async def serve(self, channel: socket.socket) -> None:
         reader, writer = await asyncio.open_connection(sock=channel, limit=1 << 30)
         async with asyncio.TaskGroup() as self._tasks:
+            self._tasks.create_task(heap.keep_flat())
             async for line in reader:
                 order = json.loads(line)
                 try:

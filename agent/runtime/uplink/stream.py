@@ -26,7 +26,7 @@ EXTENDED = b"ext2"
 MAX_FRAME_BYTES = 16 << 20
 MAX_JOIN_BYTES = 8 << 10  # all that a stranger can make the coordinator hold
 
-_MESSAGE: TypeAdapter[Message] = TypeAdapter(
+MESSAGE: TypeAdapter[Message] = TypeAdapter(
     Annotated[Message, Field(discriminator="type")],
     # By default pydantic keeps thousands of past values, such as digests and addresses.
     config=ConfigDict(cache_strings="keys", defer_build=True),
@@ -91,7 +91,7 @@ class Stream:
             raise ChannelError("unauthentic", "the two ends do not have the same key")
         self._received += 1
         try:
-            return _MESSAGE.validate_json(body)
+            return MESSAGE.validate_json(body)
         except ValidationError:
             raise ChannelError("malformed", "a message is malformed") from None
 
