@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from agent.common import logs, loop
+from agent.common import heap, logs, loop
 from agent.common.keys import Keyring
 from agent.config.schema import Config
 from agent.runtime.daemon import Daemon
@@ -27,7 +27,9 @@ async def _serve(config: Config, impairment: Impairment, witnessing: dict[str, A
         Witness(daemon.agent, Witnessing(**witnessing))
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, daemon.ended.cancel)
     await daemon.open()
+    tidying = asyncio.create_task(heap.keep_flat())
     await asyncio.wait([daemon.ended])
+    tidying.cancel()
     if failure := not daemon.ended.cancelled() and daemon.ended.result():
         logs.get(config.id).error("%s", failure)
     await daemon.close(clean=not failure)

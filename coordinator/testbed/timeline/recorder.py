@@ -1,4 +1,4 @@
-"""Writes a timeline: JSON Lines in order of time. docs/running.md describes the lines.
+"""Writes a timeline: JSON Lines in order of time. docs/timelines.md describes the lines.
 
 Every testbed tells the recorder the same things, so its timelines have one shape. Lines are written
 as they come, and only each node's last state is kept.
