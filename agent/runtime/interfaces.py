@@ -1,26 +1,23 @@
 """The host's network interfaces, kept up to date from the kernel's events. Linux only."""
 
-import asyncio
-import errno
 import socket
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_HEADER = struct.Struct("IHHII")  # length, type, flags, sequence, port
+from agent.common.nlsocket import LOST, Events, Requests, attributes
+
 _LINK = struct.Struct("BxHiII")  # family, hardware, index, flags, change
 _ADDRESS = struct.Struct("BBBBI")  # family, prefix length, flags, scope, index
-_ATTRIBUTE = struct.Struct("HH")
-_ERROR, _DONE, _NEW_LINK, _DEL_LINK, _GET_LINK = 2, 3, 16, 17, 18
+_NEW_LINK, _DEL_LINK, _GET_LINK = 16, 17, 18
 _NEW_ADDRESS, _DEL_ADDRESS, _GET_ADDRESS = 20, 21, 22
-_DUMP, _INTERRUPTED = 0x301, 0x10
 _GROUPS = 0x1 | 0x10 | 0x100  # links, IPv4 addresses, IPv6 addresses
 _NAME, _PEER = 3, 1  # attributes
 _WORKS = 0x1 | 0x40 | 0x10000  # up, running, carrier
 _LOOPBACK = 0x8
 _UNUSABLE = 0x40 | 0x8  # an address that is tentative, or another host's too
-_READ_BYTES = 1 << 16
 
 
 class Subnet(NamedTuple):
@@ -44,71 +41,49 @@ class Interfaces:
     def __init__(self, changed: Callable[[], None]) -> None:
         self.by_index: dict[int, Interface] = {}  # all but the loopback
         self._changed = changed
-        self._loop = asyncio.get_running_loop()
-        self._events = _netlink()
+        self._events = Events(socket.NETLINK_ROUTE, _GROUPS)
         try:
-            self._events.bind((0, _GROUPS))
-            self._events.setblocking(False)
             self._load()
         except OSError:
             self._events.close()
             raise
-        self._loop.add_reader(self._events, self._read)
+        self._events.watch(self._read)
 
     def works(self, index: int) -> bool:
         return index in self.by_index and self.by_index[index].works
 
     def close(self) -> None:
-        self._loop.remove_reader(self._events)
         self._events.close()
 
     def _read(self) -> None:
-        overflowed = False
-        while True:
-            try:
-                self._apply(self._events.recv(_READ_BYTES))
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    break
-                overflowed = True
-        if overflowed:
-            self._load()
-            self._loop.call_soon(self._watch_again)
+        for event in self._events.read():
+            if event is LOST:
+                self._events.discard()  # older than those that were lost
+                self._load()
+            else:
+                self._apply(*event)
         self._changed()
-
-    def _watch_again(self) -> None:
-        """uvloop drops the reader of a socket that has had an error."""
-        if self._events.fileno() >= 0:
-            self._loop.remove_reader(self._events)
-            self._loop.add_reader(self._events, self._read)
 
     def _load(self) -> None:
         """Whatever changes meanwhile also arrives as an event."""
         self.by_index.clear()
-        with _netlink() as sock:
-            for request in _GET_LINK, _GET_ADDRESS:
-                interrupted = True
-                while interrupted:
-                    header = _HEADER.pack(_HEADER.size + _LINK.size, request, _DUMP, 0, 0)
-                    sock.send(header + bytes(_LINK.size))
-                    flags = 0
-                    while (outcome := self._apply(sock.recv(_READ_BYTES))).more:
-                        flags |= outcome.flags
-                    interrupted = bool((flags | outcome.flags) & _INTERRUPTED)
+        with closing(Requests(socket.NETLINK_ROUTE)) as requests:
+            self._dump(requests, _GET_LINK, _LINK, _NEW_LINK)
+            self._dump(requests, _GET_ADDRESS, _ADDRESS, _NEW_ADDRESS)
 
-    def _apply(self, data: bytes) -> "_Outcome":
-        at, flags = 0, 0
-        while at < len(data):
-            length, kind, its_flags, _, _ = _HEADER.unpack_from(data, at)
-            body, flags = data[at + _HEADER.size : at + length], flags | its_flags
-            at += _aligned(length)
-            if kind in (_NEW_LINK, _DEL_LINK):
-                self._apply_link(body, exists=kind == _NEW_LINK)
-            elif kind in (_NEW_ADDRESS, _DEL_ADDRESS):
-                self._apply_address(body, exists=kind == _NEW_ADDRESS)
-            elif kind in (_DONE, _ERROR):
-                return _Outcome(False, flags)
-        return _Outcome(True, flags)
+    def _dump(self, requests: Requests, question: int, header: struct.Struct, kind: int) -> None:
+        while True:
+            for bodies in requests.dump(question, bytes(header.size)):
+                for body in bodies:
+                    self._apply(kind, body)
+            if not requests.interrupted:
+                return
+
+    def _apply(self, kind: int, body: bytes) -> None:
+        if kind in (_NEW_LINK, _DEL_LINK):
+            self._apply_link(body, exists=kind == _NEW_LINK)
+        elif kind in (_NEW_ADDRESS, _DEL_ADDRESS):
+            self._apply_address(body, exists=kind == _NEW_ADDRESS)
 
     def _apply_link(self, body: bytes, *, exists: bool) -> None:
         family, _, index, flags, _ = _LINK.unpack_from(body)
@@ -116,14 +91,14 @@ class Interfaces:
             return
         if not exists:
             self.by_index.pop(index, None)
-        elif name := dict(_attributes(body, _LINK.size)).get(_NAME):
+        elif name := attributes(body[_LINK.size :]).get(_NAME):
             interface = self.by_index.setdefault(index, Interface(""))
             interface.name = name.rstrip(b"\0").decode(errors="replace")
             interface.works = flags & _WORKS == _WORKS
 
     def _apply_address(self, body: bytes, *, exists: bool) -> None:
         family, length, flags, _, index = _ADDRESS.unpack_from(body)
-        address = dict(_attributes(body, _ADDRESS.size)).get(_PEER, b"")
+        address = attributes(body[_ADDRESS.size :]).get(_PEER, b"")
         interface = self.by_index.get(index)
         if interface and family == socket.AF_INET:
             subnets = interface.subnets
@@ -131,23 +106,3 @@ class Interfaces:
         elif interface and family == socket.AF_INET6 and address.startswith(b"\xfe\x80"):
             usable = exists and not flags & _UNUSABLE
             (interface.link_locals.add if usable else interface.link_locals.discard)(address)
-
-
-class _Outcome(NamedTuple):
-    more: bool  # of a dump is to come
-    flags: int
-
-
-def _netlink() -> socket.socket:
-    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-
-
-def _attributes(body: bytes, at: int) -> Iterator[tuple[int, bytes]]:
-    while at + _ATTRIBUTE.size <= len(body):
-        length, kind = _ATTRIBUTE.unpack_from(body, at)
-        yield kind, body[at + _ATTRIBUTE.size : at + length]
-        at += _aligned(max(length, _ATTRIBUTE.size))
-
-
-def _aligned(length: int) -> int:
-    return (length + 3) & ~3

@@ -22,8 +22,8 @@ from agent.protocol.node import Node
 from agent.protocol.tuning import Tuning
 from agent.runtime.control import ControlSocket
 from agent.runtime.interfaces import Interfaces
-from agent.runtime.legacy import Legacy
 from agent.runtime.locator import Destination, Locator
+from agent.runtime.past_file import PastFile
 from agent.runtime.segments import Segments
 from agent.runtime.trace import Trace
 
@@ -55,7 +55,7 @@ class Agent:
         self._trace = Trace(self.log) if config.log_level == "debug" else None
         self._loop = asyncio.get_running_loop()
         self._tuning = Tuning(config.hello, config.measure_etx, control_rate=config.control_rate)
-        self._legacy = Legacy(config, self._tuning, self.log)
+        self._past_file = PastFile(config, self._tuning, self.log)
         self._segments: Segments | None = None
         with ExitStack() as opened:
             secured = config.insecure or bool(keyring.keys)
@@ -129,7 +129,7 @@ class Agent:
     def announce_restart(self) -> None:
         if self.node:
             self.node.restart(self.config.restart_time)
-            self._legacy.write(self.node.past(time.monotonic()), final=False)
+            self._past_file.write(self.node.past(time.monotonic()), final=False)
             self._wake()
 
     def depart(self) -> None:
@@ -139,12 +139,12 @@ class Agent:
             if self.forwarder:
                 self.forwarder.update(self._snapshot(self.node))
             self._transmit(outgoing)
-            self._legacy.write(self.node.past(time.monotonic()), final=True)
+            self._past_file.write(self.node.past(time.monotonic()), final=True)
 
     def goodbye(self) -> None:
         if self.node:
             self._transmit(self.node.goodbye(time.monotonic()))
-            self._legacy.write(self.node.past(time.monotonic()), final=True)
+            self._past_file.write(self.node.past(time.monotonic()), final=True)
 
     def close(self) -> None:
         if self._closed:
@@ -186,8 +186,8 @@ class Agent:
 
     def _start(self, table: Table) -> Node:
         inherited = self.forwarder.inherited if self.forwarder else {}
-        past = self._legacy.read(inherited=bool(inherited))
-        self._legacy.write(past, final=False)
+        past = self._past_file.read(inherited=bool(inherited))
+        self._past_file.write(past, final=False)
 
         def weight_at(where: Any) -> int:
             host, _, scope = Peer.of(where)
@@ -279,7 +279,7 @@ class Agent:
         before = self._restarting
         self._restarting = {name for name, it in snapshot.contacts.items() if it.restarting}
         if self._restarting != before:
-            self._legacy.write(node.past(now), final=False)
+            self._past_file.write(node.past(now), final=False)
 
     def _transmit(self, outgoing: Iterable[tuple[Any, bytes]]) -> None:
         destination: Destination

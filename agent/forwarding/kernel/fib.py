@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from agent.common.errors import InputError
+from agent.common.nlsocket import claim
 from agent.forwarding.kernel.netlink import RouteSocket
-from agent.forwarding.kernel.nlsocket import claim
 from agent.forwarding.kernel.rtmsg import Entry, Route
 
 

@@ -15,7 +15,7 @@ from functools import lru_cache
 from subprocess import DEVNULL, PIPE
 from typing import NamedTuple
 
-from agent.forwarding.kernel.nlsocket import (
+from agent.common.nlsocket import (
     CREATE,
     LOST,
     Events,

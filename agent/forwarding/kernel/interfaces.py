@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from agent.forwarding.kernel.nlsocket import Requests, attribute, attributes
+from agent.common.nlsocket import Requests, attribute, attributes
 from agent.forwarding.kernel.rtmsg import Gateway, family_of, packed, text
 
 _GET_LINK, _GET_NEIGHBOUR = 18, 30

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 
-from agent.forwarding.kernel import nlsocket, rtmsg
-from agent.forwarding.kernel.nlsocket import ACK, CREATE, EXCLUSIVE, REPLACE, Events, Requests
+from agent.common.nlsocket import ACK, CREATE, EXCLUSIVE, LOST, REPLACE, Events, Requests
+from agent.forwarding.kernel import rtmsg
 from agent.forwarding.kernel.rtmsg import Entry, Route, Sieve
 
 # From <linux/rtnetlink.h>.
@@ -105,7 +105,7 @@ class RouteSocket:
         """Read some of the waiting events."""
         found = Disturbance()
         for event in self.events.read():
-            if event is nlsocket.LOST:
+            if event is LOST:
                 found.links = found.rules = found.others = True
             elif event.kind in (_NEW_RULE, _DELETE_RULE):
                 found.rules = True

@@ -29,12 +29,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
+from agent.common.nlsocket import U32
 from agent.config.forwarding import MARK_MASK, ForwardingConfig
 from agent.forwarding.kernel import rules, ruleset
 from agent.forwarding.kernel.firewall import Elements, Firewall
 from agent.forwarding.kernel.gateways import Gateways
 from agent.forwarding.kernel.marks import Marks
-from agent.forwarding.kernel.nlsocket import U32
 from agent.forwarding.kernel.rtmsg import MAIN_TABLE, Gateway, Route
 from agent.forwarding.kernel.slots import Slots
 from agent.forwarding.kernel.tables import PinTables

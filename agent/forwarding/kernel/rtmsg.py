@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent.forwarding.kernel.nlsocket import U32, attribute, attributes, number, records
+from agent.common.nlsocket import U32, attribute, attributes, number, records
 
 UNICAST, BLACKHOLE = 1, 6
 ANY_SCOPE = 255

@@ -16,9 +16,7 @@ import struct
 from collections.abc import Collection, Iterator, Set
 from typing import NamedTuple
 
-from agent.config.forwarding import RULE_PRIORITIES, RULE_PRIORITY, ForwardingConfig
-from agent.forwarding.kernel.marks import Marks
-from agent.forwarding.kernel.nlsocket import (
+from agent.common.nlsocket import (
     ACK,
     CREATE,
     EXCLUSIVE,
@@ -28,6 +26,8 @@ from agent.forwarding.kernel.nlsocket import (
     attributes,
     number,
 )
+from agent.config.forwarding import RULE_PRIORITIES, RULE_PRIORITY, ForwardingConfig
+from agent.forwarding.kernel.marks import Marks
 from agent.forwarding.kernel.rtmsg import FAMILIES, MAIN_TABLE, family_of, packed, text
 
 _NEW, _DELETE, _GET = 32, 33, 34

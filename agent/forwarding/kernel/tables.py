@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 
 from agent.common.loop import Timer
+from agent.common.nlsocket import claim
 from agent.config.forwarding import PIN_TABLES, ForwardingConfig
 from agent.forwarding.kernel.fib import Fib
 from agent.forwarding.kernel.netlink import Disturbance, RouteSocket
-from agent.forwarding.kernel.nlsocket import claim
 from agent.forwarding.kernel.rtmsg import Route
 from agent.forwarding.kernel.tuning import PACE_S, REST
 

@@ -38,6 +38,7 @@ class Host(Namespace):
         agent = self.popen(sys.executable, "-m", "agent", *own, key, *flags)
         self.stack.enter_context(agent)
         self.stack.callback(agent.kill)
+        return agent
 
     @property
     def report(self):
@@ -106,6 +107,22 @@ def test_interfaces_come_and_go_and_the_cheapest_is_used(hosts):
         eventually(lambda: a.cost("gw") == gw.cost("a") == 3)
     a.ip(["link delete wlan0"])
     eventually(lambda: a.report["routes"] == {})
+
+
+def test_interfaces_are_followed_during_and_after_an_overflow_of_events(hosts):
+    a, gw, _ = hosts
+    a.wire(gw, "wan0")
+    agent = a.start("--discover=wlan*=3", "--discover=eth?")
+    gw.start("--discover=wlan*=3", "--discover=eth?", "--sink")
+    eventually(lambda: a.report and gw.report)
+    agent.send_signal(signal.SIGSTOP)
+    a.ip(f"link set wan0 mtu {1400 + n % 2}" for n in range(5000))
+    assert any(int(line.split()[8]) for line in a.read("netlink").splitlines()[1:])
+    a.wire(gw, "wlan0")
+    agent.send_signal(signal.SIGCONT)
+    eventually(lambda: a.cost("gw") == 3)
+    a.wire(gw, "eth0")
+    eventually(lambda: a.cost("gw") == 1)
 
 
 def listing(host, other, address, **settings):

@@ -30,7 +30,7 @@ class _Note(Frozen):
     crash_wait_s: _Seconds  # from the next start, if the writer did not live to replace the note
 
 
-class Legacy:
+class PastFile:
     def __init__(self, config: Config, tuning: Tuning, log: logs.Log) -> None:
         self._config = config
         self._tuning = tuning

@@ -16,7 +16,7 @@ from typing import NamedTuple
 ACK, REPLACE, EXCLUSIVE, CREATE = 0x4, 0x100, 0x200, 0x400
 U32 = struct.Struct("I")
 
-_REQUEST, _DUMP = 0x1, 0x300
+_REQUEST, _INTERRUPTED, _DUMP = 0x1, 0x10, 0x300
 _ERROR, _DONE = 2, 3
 _HEADER = struct.Struct("IHHII")  # length, kind, flags, sequence number and the sender's port
 _ATTRIBUTE = struct.Struct("HH")  # length and type
@@ -45,6 +45,7 @@ class Requests:
     def __init__(self, family: int) -> None:
         self._socket = _open(family, groups=0)
         self._sequence = 0
+        self.interrupted = False  # a change overtook the last dump, which may have skipped some
         self.port: int = self._socket.getsockname()[0]
         with suppress(OSError):  # from Linux 4.20 on, this lets the kernel filter a dump
             self._socket.setsockopt(_SOL_NETLINK, _STRICT_CHECK, 1)
@@ -62,6 +63,7 @@ class Requests:
     def dump(self, kind: int, body: bytes) -> Iterator[list[bytes]]:
         """The answers, a few hundred at a time. Read them to the end before the next dump."""
         self._send([Request(kind, _DUMP, body)])
+        self.interrupted = False
         while True:
             answers = self._receive()
             yield [answer for answer in answers if answer is not None]
@@ -87,9 +89,11 @@ class Requests:
     def _receive(self, flags: int = 0) -> list[bytes | None]:
         """One datagram's answers to the last request. None is their end."""
         answers: list[bytes | None] = []
-        for (kind, _, sequence, _), body in records(self._socket.recv(_BUFFER, flags), _HEADER):
+        batch = self._socket.recv(_BUFFER, flags)
+        for (kind, its_flags, sequence, _), body in records(batch, _HEADER):
             if sequence != self._sequence:
                 continue
+            self.interrupted |= bool(its_flags & _INTERRUPTED)
             ends = kind in (_ERROR, _DONE)
             if ends and (code := -struct.unpack_from("i", body)[0]):
                 raise OSError(code, os.strerror(code))
@@ -100,7 +104,7 @@ class Requests:
 class Events:
     """What others do in the kernel, leaving out what was asked from `own_port`."""
 
-    def __init__(self, family: int, groups: int, own_port: int) -> None:
+    def __init__(self, family: int, groups: int, own_port: int | None = None) -> None:
         self.socket = _open(family, groups)
         self.socket.setblocking(False)
         with suppress(OSError):
