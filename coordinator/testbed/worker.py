@@ -53,8 +53,9 @@ def main() -> NoReturn:
 
 def _build_validators() -> None:
     """Pydantic would do so on first use, and thus once in each worker."""
-    for model in Config, *Frozen.__subclasses__():
+    for model in Frozen.__subclasses__():
         model.model_rebuild()
+    Config.model_rebuild()
     MESSAGE.validate_python({"type": "ask", "number": 0})
 
 
