@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from agent.common import signals
+from agent.common import lazy, signals
 from agent.common.errors import FairhopError
 
 
@@ -14,6 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.disable()  # they make many objects, and little garbage
     # Or pydantic would read the metadata of every installed package, to find plugins.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    lazy.defer("importlib.metadata", "entry_points")  # pydantic imports it anyway, for 2 MiB
     from agent.common import logs
     from agent.config import options
     from agent.runtime import daemon

@@ -4,20 +4,21 @@ The fields have constant density, a sink for every 50 nodes and the paper's 30% 
 network runs in a fresh process, and figures are totals over the networks of one size, a node.
 """
 
-import resource
+import os
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import mean
 
 from benchmarks.harness.row import Row
 from benchmarks.harness.simulated import settle, started
+from benchmarks.harness.usage import memory_mib
 from coordinator.analysis import central
 from coordinator.analysis.canvas import canvas, plot_file
-from coordinator.experiments.parallel import running
 from coordinator.testbed.sim.simulation import BASE_DELAY_S
 from coordinator.topology.generate import field, line
 
@@ -51,10 +52,8 @@ def measure(args: Namespace) -> Iterator[Row]:
 
 
 def _mean(size: int, networks: int) -> Figures:
-    runs: list[Figures] = []
-    for seed in range(networks):
-        with running(partial(_run, size), [seed]) as results:
-            runs += results
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
+        runs = [fresh.submit(_run, size, seed).result() for seed in range(networks)]
     return {key: mean(run[key] for run in runs) for key in runs[0]}
 
 
@@ -79,8 +78,8 @@ def _run(size: int, seed: int) -> Figures:
     }
 
 
-def _peak_kib() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def _peak_kib() -> float:
+    return 1024 * memory_mib(os.getpid(), "VmHWM")  # getrusage would start at the parent's peak
 
 
 def _plot(figures: dict[int, Figures], path: Path) -> None:

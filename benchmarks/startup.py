@@ -2,7 +2,7 @@
 
 An agent's time runs from its command until its status file shows a route to a running sink. Its
 peer only imports the libraries that the agent cannot do without, and builds one pydantic model.
-Like the agent, it does so without the garbage collector and pydantic's search for plugins.
+Like the agent, it does so without the garbage collector, pydantic's plugins or package metadata.
 """
 
 import compileall
@@ -32,6 +32,8 @@ LIBRARIES = """
 import gc, os
 gc.disable()
 os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"
+from agent.common import lazy
+lazy.defer("importlib.metadata", "entry_points")
 import asyncio, msgpack, pydantic, uvloop
 pydantic.create_model("One", field=(int, pydantic.Field(ge=0)))
 os._exit(0)
