@@ -33,6 +33,8 @@ IMMOVABLE_PULL = 1e4  # on a link whose other end has finished
 # At high rates the penalty is smooth, and only a pull that grows with distance stops the swings.
 SPRING = 1.0
 SPRING_DECAY = 0.975  # a round: it smears flow over links, which pushes must clear one by one
+FEVER_HEAT = 35  # rounds of disagreement, by which most searches at high rates are over
+FEVER_GROWTH = 1.15  # a round after that: under a steep penalty the swings outlast the spring
 # Tolls, as multiples of a price's climb in a round. Too high a toll makes prices overshoot.
 TOLL_IN = 1.5
 TOLL_OUT = 0.6

@@ -8,6 +8,8 @@ gather costs by circling. So a node adds terms of its own to the messages that i
   the *heat*: the rounds in which the node has disagreed with a neighbour. It starts faint, so
   that min-sum ends at the very optimum, unless the node can see that there will be ties.
 - The *spring* is a price that grows with the distance from the last choice. It fades.
+- The *fever* brings the spring back and speeds the pull, where flows keep swinging under a
+  penalty that outweighs the links' costs.
 - The *temper* is a random factor on both, so that no two neighbours pull equally hard.
 - The *toll* is a price on opening an idle link while prices around it climb. Those links lead
   mostly in circles, so the climb speeds up, and the toll goes when it ends.
@@ -59,9 +61,12 @@ class Stickiness:
         costs = self._costs()
         tied = len(set(costs)) < len(costs)
         first = tuning.FIRST_TIED_PULL * weaker**1.5 if tied else tuning.FIRST_PULL / weaker
-        pull = min(first * growth**weaker, tuning.MAX_PULL)
+        steep = scale > 1 and self._bend(1 << (scale - 1)) > min(costs, default=0)
+        fever = tuning.FEVER_GROWTH ** max(0, heat - tuning.FEVER_HEAT) if steep else 1.0
+        pull = min(first * growth**weaker * fever, tuning.MAX_PULL)
         self.stuck = pull > tuning.STUCK_PULL
-        self._set(pull, tuning.SPRING * tuning.SPRING_DECAY**rounds, scale, costs)
+        spring = tuning.SPRING * min(tuning.SPRING_DECAY**rounds * fever, 1.0)
+        self._set(pull, spring, scale, costs)
 
     def hold(self, scale: int) -> None:
         """Set the terms for a round that follows moving demand."""
@@ -129,11 +134,15 @@ class Stickiness:
         self._toll_in = min(max(0.0, tuning.TOLL_IN * self._demand.speed), most)
         self._toll_out = min(max(0.0, tuning.TOLL_OUT * self._supply.speed), most)
 
+    def _bend(self, grain: int) -> int:
+        """How much dearer a unit of load is after a step of `grain` units."""
+        penalty = self._ledger.penalty
+        return penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
+
     def _cost_unit(self, grain: int, typical: int) -> float:
         """The size of a difference in cost that matters here, for a step of `grain` units."""
         links, penalty = self._ledger.links, self._ledger.penalty
-        bend = penalty.slope(2 * grain - 1) - penalty.slope(grain - 1)
-        unit = max(penalty.slope(0) if self._ledger.sink else typical, bend)
+        unit = max(penalty.slope(0) if self._ledger.sink else typical, self._bend(grain))
         if unit > 2:
             return unit / SCALE
         # A node for which nothing costs anything borrows its neighbours' resolution.
