@@ -110,3 +110,12 @@ def test_nobody_tracks_near_an_agent_that_cannot(fields):
     *_, moved = stir(topology, sim, 20, 0.1)
     assert bool(negotiating(sim)) == (fields > FIRST_FIELDS)
     referee.expect_optimum(moved)
+
+
+def test_swings_under_a_steep_penalty_end_well_before_the_round_limit():
+    topology = generate.field(20, sources=6, rate=1000, alpha=2, seed=3)
+    referee = Referee(topology, Options(seed=3))
+    referee.simulation.start_all()
+    referee.simulation.advance(0.2)  # 200 link delays; the limit is 234 rounds at this rate
+    assert all(node.phase != "negotiating" for node in referee.simulation.nodes.values())
+    referee.expect_optimum(topology)
