@@ -8,6 +8,7 @@ import signal
 from asyncio.subprocess import PIPE
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from agent.common.errors import FairhopError
 
@@ -27,10 +28,14 @@ async def capture(*command: str | Path, doing: str, stdin: str = "") -> tuple[st
     """Like `run`, but return standard error too."""
     if shutil.which(command[0]) is None:
         raise FairhopError(f"cannot {doing}: {command[0]} is not installed")
-    process = await asyncio.create_subprocess_exec(
-        *map(str, command), stdin=PIPE, stdout=PIPE, stderr=PIPE, start_new_session=True
-    )
-    talk = asyncio.create_task(process.communicate(stdin.encode()))
+    # A file, since uvloop raises on writing to the pipe of a command that has already ended.
+    with TemporaryFile() as file:
+        file.write(stdin.encode())
+        file.seek(0)
+        process = await asyncio.create_subprocess_exec(
+            *map(str, command), stdin=file, stdout=PIPE, stderr=PIPE, start_new_session=True
+        )
+    talk = asyncio.create_task(process.communicate())
     try:
         output, errors = (part.decode(errors="replace") for part in await asyncio.shield(talk))
     except asyncio.CancelledError:
