@@ -26,7 +26,8 @@ class _StandIn(ModuleType):
 
 
 def defer(name: str, function: str) -> None:
-    """The module, or this function of it, can then be imported without being loaded until used."""
+    """A package's module, or this function of it, can then be imported, and loads on first use."""
     stand_in = _StandIn(name)
     setattr(stand_in, function, partial(stand_in.call, function))
-    sys.modules.setdefault(name, stand_in)
+    package, _, own_name = name.rpartition(".")
+    setattr(import_module(package), own_name, sys.modules.setdefault(name, stand_in))

@@ -6,7 +6,8 @@ import sys
 from agent.__main__ import main
 
 assert main([]) == 2  # it has imported all that it needs, and was given no node to run
-import importlib.metadata as metadata
+import importlib.metadata
+metadata = importlib.metadata
 from importlib.metadata import entry_points
 assert "email" not in sys.modules
 assert entry_points(name="fairhop-agent")
