@@ -7,15 +7,15 @@ import queue
 import selectors
 import socket
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-import networkx as nx
-
 from agent.common.errors import FairhopError
 from coordinator.testbed.netns.mesh import SERVICE_ADDRESS, Host, Mesh
+from coordinator.topology.flows import upstream
 from coordinator.topology.model import Topology
 
 Routes = dict[str, dict[str, int]]  # node: next hop: weight
@@ -110,10 +110,10 @@ class Observer:
 
 
 def reaching_a_sink(topology: Topology) -> set[str]:
-    sinks = [node.id for node in topology.nodes if node.sink]
-    graph = nx.DiGraph((link.target, link.source) for link in topology.links)
-    graph.add_nodes_from(sinks)
-    return {node for layer in nx.bfs_layers(graph, sinks) for node in layer}
+    senders = defaultdict(list)
+    for link in topology.links:
+        senders[link.target].append(link.source)
+    return upstream((node.id for node in topology.nodes if node.sink), senders)
 
 
 def all_delivered(routes: Routes, sources: Iterable[str], sinks: set[str]) -> bool:
