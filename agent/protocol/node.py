@@ -305,8 +305,8 @@ class Node:
     def _compute(self, now: float) -> None:
         news, self._news = self._news, 0
         self.changes += 1
-        rtts = [a.channel.rtt_s for a in self._adjacencies.values() if a.channel]
-        rtt_s = sum(rtts) / len(rtts) if rtts else MIN_RTT_S
+        channels = [a.channel for a in self._adjacencies.values() if a.channel]
+        rtt_s = sum([c.rtt_s for c in channels]) / len(channels) if channels else MIN_RTT_S
         self._compute_after = now + min(PACE_RTTS * rtt_s, MAX_PACE_S)
         if news & COST_NEWS:
             self._neighbourhood.cost_links()
@@ -315,7 +315,7 @@ class Node:
         if news & _FLOW_NEWS:
             self._flow_news_at = min(self._flow_news_at, now)
         if now >= self._step_at():
-            self._update_flows(now, rtt_s)
+            self._update_flows(now, rtt_s, sum([c.lag_s for c in channels]) / (len(channels) or 1))
         elif self._flow_news_at < math.inf:
             self._routes.prolong_grace(self._step_at())
         if now >= self._adopt_at:
@@ -328,14 +328,14 @@ class Node:
                 self.routes = routes
             self._local.stranded = not (routes or self.table.settings.sink)
 
-    def _update_flows(self, now: float, rtt_s: float) -> None:
+    def _update_flows(self, now: float, rtt_s: float, lag_s: float) -> None:
         optimiser = self._optimiser
         if self._budget:
             self._budget.stepped(min(self._flow_news_at, optimiser.deadline), now)
             rtt_s += 2 * self._budget.wait_s
         self._flow_news_at = math.inf
         complete = optimiser.improving or self._neighbourhood.complete
-        optimiser.update(now, rtt_s, complete=complete)
+        optimiser.update(now, rtt_s, lag_s, complete=complete)
         if optimiser.waits:  # nothing was said, so its next round need not be put off
             self._compute_after = now
         self._routes.prolong_grace(now)
@@ -346,7 +346,7 @@ class Node:
             self._adopt_at = math.inf
         elif wanted != self._next or self._adopt_at == math.inf:
             # Routes follow the flows once those have been still for a moment.
-            self._next, self._adopt_at = wanted, now + ADOPT_WAIT_RTTS * rtt_s
+            self._next, self._adopt_at = wanted, now + ADOPT_WAIT_RTTS * (rtt_s + lag_s)
 
     def _wanted(self) -> dict[Link, int]:
         return self._optimiser.next_hops(next(iter(self._routes.wanted), None))

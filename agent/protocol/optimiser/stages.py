@@ -63,8 +63,12 @@ class Optimiser:
         if news & _DEMAND:
             self._demand_news = True
 
-    def update(self, now: float, rtt_s: float, *, complete: bool) -> None:
-        """Act on all that was heard. `complete`: no neighbour is still awaited."""
+    def update(self, now: float, rtt_s: float, lag_s: float, *, complete: bool) -> None:
+        """Act on all that was heard. `complete`: no neighbour is still awaited.
+
+        `lag_s` is what lost datagrams add to a round trip. Min-sum rides those out, but prices and
+        pushes wait for each.
+        """
         negotiation, demand = self._negotiation, self._demand
         if self._demand_news:
             self._demand_news = False
@@ -76,7 +80,7 @@ class Optimiser:
             self._negotiate(now, rtt_s, complete=complete)
             self.improving = negotiation.conclude()
         if self.improving:
-            self._pushes.update(now, rtt_s)
+            self._pushes.update(now, rtt_s + lag_s)
             self.deadline = self._pushes.deadline
         demand.publish(tracking=negotiation.tracking)
 

@@ -214,7 +214,7 @@ class Adjacency:
             return
         pinged = due and now >= self._ping_at(channel.link) and self._ping(channel, now)
         if not pinged and (news or hello or now >= min(channel.ack_at, channel.repeat_at)):
-            for _ in range(max(self._copies, 1)):
+            for _ in range(max(self._copies, channel.copies)):
                 self._write(channel, _DATA, self.address, now)
         self._copies = 0
         self._schedule(channel)
@@ -329,7 +329,8 @@ class Adjacency:
         # The first datagram of a session needs no hurried reply: one is on its way anyhow.
         kind = _PING if now > self.heard_at or self._rival else _DATA
         pings = (now - self.heard_at - self.pace.suspect_s * channel.link.confirmed) / pause_s
-        for _ in range(min(1 + int(max(pings, 0) / PINGS_A_COPY), channel.tries, MAX_COPIES)):
+        copies = 1 + int(max(pings, 0) / PINGS_A_COPY)
+        for _ in range(min(copies, round(channel.tries), MAX_COPIES)):
             self._write(channel, kind, self.address, now)
         if self.spare is not None and now > self.heard_at + self.pace.switch_s:
             self.move(self.spare, now)

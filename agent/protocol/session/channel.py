@@ -14,20 +14,23 @@ from itertools import compress
 from operator import ne, or_
 from typing import Any
 
-from agent.protocol.link import FIELDS, PART_OF, Link, values_of
+from agent.protocol.link import FIELDS, PART_OF, Link, mask_of, values_of
 from agent.protocol.session.wire import HELD_UNIT_S, BadDatagram, Packet, indexes
 from agent.protocol.tuning import (
     LOSSLESS_PATIENCE,
+    LOSSY_TRIES,
     MAX_BACKOFF,
     MAX_FLIGHTS,
     MIN_ACK_DELAY_S,
     MIN_RTT_S,
+    PUSH_COPIES,
     REPLAY_WINDOW,
 )
 
 _WINDOW_BITS = (1 << REPLAY_WINDOW) - 1
 _BITS = tuple(1 << index for index in range(len(FIELDS)))
 _PLACES = tuple(PART_OF.items())
+_PUSHES = mask_of("pushes")
 
 
 class Channel:
@@ -73,9 +76,19 @@ class Channel:
         return self.counter == 0
 
     @property
-    def tries(self) -> int:
+    def tries(self) -> float:
         """How many datagrams the other end has lately sent for each that arrived."""
-        return round(min(self.highest + 1, REPLAY_WINDOW) / self._window.bit_count())
+        return min(self.highest + 1, REPLAY_WINDOW) / self._window.bit_count()
+
+    @property
+    def lag_s(self) -> float:
+        """What repeats add to the time that news takes there and back, on average."""
+        return 2 * (self.tries - 1) * self._timeout_s() if self._lossy else 0.0
+
+    @property
+    def copies(self) -> int:
+        """How often to send what is staged."""
+        return PUSH_COPIES if self._fresh & _PUSHES and self._lossy else 1
 
     def delivered(self, field: str) -> bool:
         """Whether the other end has confirmed the present value of a field."""
@@ -137,6 +150,10 @@ class Channel:
     def check(self) -> None:
         assert self._unacked == reduce(or_, (fresh for _, _, fresh in self._flights), 0)
         assert not self._unacked or self.repeat_at < math.inf
+
+    @property
+    def _lossy(self) -> bool:
+        return self._patience == 1 and self.tries > LOSSY_TRIES
 
     @property
     def _first_flight(self) -> int:

@@ -5,7 +5,7 @@ from copy import deepcopy
 
 import pytest
 
-from agent.protocol.link import PART_OF, Link
+from agent.protocol.link import PART_OF, Link, Verdict
 from agent.protocol.plc.costs import link_cost
 from agent.protocol.session import wire
 from agent.protocol.session.channel import Channel
@@ -62,3 +62,32 @@ def test_a_link_that_has_lost_a_datagram_acknowledges_and_repeats_sooner():
     assert lossy_ack < ack / 2
     assert lossy_ack + RTT_S < lossy_repeat < repeat
     assert ack + RTT_S < repeat
+
+
+def having_heard(one_in):
+    """A channel that has lost one datagram in so many."""
+    a, b = channel(), channel()
+    for counter in range(1, 101):
+        packet = write(a, 0)
+        if counter % one_in:
+            read(b, packet, 0)
+    return b
+
+
+def test_the_lag_grows_with_the_loss_and_ignores_a_rare_gap():
+    clean, rare, third, half = (having_heard(one_in).lag_s for one_in in (1000, 30, 3, 2))
+    assert clean == rare == 0
+    assert RTT_S < third < half
+
+
+@pytest.mark.parametrize(("one_in", "copies"), [(1000, 1), (30, 1), (3, 3)])
+def test_only_news_of_a_push_goes_in_copies_and_only_on_a_lossy_link(one_in, copies):
+    end = having_heard(one_in)
+    end.link.said.routes.rank = 1
+    end.stage()
+    assert end.copies == 1
+    end.link.said.pushes.verdict_ahead = Verdict(1, 1)
+    end.stage()
+    assert end.copies == copies
+    write(end, 0)
+    assert end.copies == 1
