@@ -3,7 +3,6 @@
 import asyncio
 import json
 import socket
-import time
 from contextlib import AsyncExitStack, closing
 from subprocess import PIPE
 
@@ -22,6 +21,7 @@ from coordinator.topology.change import Change, apply
 from coordinator.topology.generate import grid, line
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
+from tests.live import until
 
 pytestmark = pytest.mark.system
 
@@ -72,13 +72,6 @@ async def settle(testbed):
     outcome = await testbed.settle(120)
     assert outcome.progress.settled, outcome.progress.waiting_for
     return flows_of(outcome.reports)
-
-
-async def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        await asyncio.sleep(0.05)
 
 
 def routes(testbed, node, version=4):

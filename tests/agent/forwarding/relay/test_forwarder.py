@@ -21,6 +21,7 @@ from agent.runtime.daemon import Daemon
 from coordinator.server.service import Coordinator
 from coordinator.topology.model import LinkSpec, NodeSpec, Topology
 from tests import needs
+from tests.live import until
 
 
 def topology(*paths, rate=1):
@@ -36,13 +37,6 @@ def topology(*paths, rate=1):
 
 
 LINE = topology(["a", "b", "gw"])
-
-
-async def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        await asyncio.sleep(0.01)
 
 
 class Network:
