@@ -17,7 +17,7 @@ REPLAY_WINDOW = 64  # counters: far more than a link reorders
 PINGS_A_COPY = 3  # unanswered, before each further copy: few silences last long enough to need many
 ORDINARY_MISSES = 3  # in a row, which a single answer to a ping will soon mend
 MAX_COPIES = 24  # of a ping or its answer: a burst that any queue can hold
-LOSSY_TRIES = 1.1  # datagrams sent for one that arrives: more than reordering alone can feign
+LOSSY_TRIES = 1.1  # datagrams sent for one that arrives: mild reordering looks like fewer
 PUSH_COPIES = 3  # on a lossy link: a push holds its locks while any one hop waits for a repeat
 MAX_ANSWERS = 4  # between two polls, so that replayed OPENs cost little
 
