@@ -13,6 +13,7 @@ succession.py tells how all this holds across a restart.
 Invariants:
 - The floor is at most the rank, and at most any rank that a neighbour may believe.
 - Each next hop ranks below the floor, or has a raise that this node has not yet accepted.
+- Only the raises of a neighbour with a lower floor are held back, so no waits form a ring.
 - A node has a rank exactly when it is a sink or has a next hop, unless it is resuming.
 """
 
@@ -105,8 +106,7 @@ class Routes:
             assert self._rank == NO_ROUTE and all(link.up for link in self.hops)
             return
         for link in self.hops:
-            waits = link.said.routes.accepted != link.heard.routes.raises
-            assert link.up and (waits or self._below(link, floor))
+            assert link.up and (_waits(link) or self._below(link, floor))
         assert self._rank == 0 or bool(self.hops) == (self._rank < NO_ROUTE)
 
     def prolong_grace(self, now: float) -> None:
@@ -122,8 +122,10 @@ class Routes:
         hops = {} if sink else self._choose(wanted, floor, now)
         if sink or hops or floor == NO_ROUTE:
             self._stranded_by = ()
-        elif self.hops:
-            self._stranded_by = self.hops
+        else:
+            # One that restarted has risen unasked, and may by now rely on a node behind this one.
+            lost = self.hops or self._stranded_by
+            self._stranded_by = [k for k in lost if _waits(k) or self._below(k, floor)]
         self.hops = hops
         self._rerank(wanted, floor, sink=sink)
 
@@ -185,7 +187,7 @@ class Routes:
 
     def _choose(self, wanted: Mapping[Link, int], floor: int, now: float) -> Mapping[Link, int]:
         def safe(link: Link) -> bool:
-            if link in self.hops and link.said.routes.accepted != link.heard.routes.raises:
+            if link in self.hops and _waits(link):
                 return link.up and link.rank < NO_ROUTE  # its floor waits for us
             return link.up and self._below(link, floor)
 
@@ -219,6 +221,11 @@ class Routes:
             above = [k.rank for k in (*self.hops, *wanted) if not self._below(k, floor)]
             if above:
                 self._rank = min(max(above) + 1, NO_ROUTE - 1)
+
+
+def _waits(link: Link) -> bool:
+    """Whether the neighbour has a raise that this node has not accepted."""
+    return link.said.routes.accepted != link.heard.routes.raises
 
 
 def _eligible(link: Link) -> bool:

@@ -7,6 +7,7 @@ from agent.protocol.routes import Routes
 from agent.protocol.tuning import Tuning
 from coordinator.testbed.sim.mesh import Build
 from coordinator.topology import generate
+from coordinator.topology.change import Change, apply
 from tests.meshes import mesh
 from tests.networks import network, seconds_until, state
 
@@ -92,3 +93,16 @@ def test_what_a_restarting_node_believes_is_honoured_to_the_end(monkeypatch):
     monkeypatch.setattr(Routes, "ended", lambda self, link, _, now: ended(self, link, 3.0, now))
     with pytest.raises(FairhopError, match="loop"):
         cut_off_behind_a_restarting_node()
+
+
+@pytest.mark.parametrize("size", range(3, 9))
+def test_a_ring_whose_way_out_drains_during_a_restart_settles(size):
+    """`n0` returns and turns to the ring's far end, which has not yet heard that it is cut off."""
+    ring = " ".join(f"n{k}-n{k + 1}" for k in range(size))
+    topology = network(f"gw1-n0 {ring} n0>n{size}", w=0)
+    referee = mesh(topology, Build())
+    sim = referee.simulation
+    topology = apply(topology, Change(node="gw1", drained=True))
+    sim.change(topology)
+    sim.start("n0")
+    referee.expect_optimum(topology)
