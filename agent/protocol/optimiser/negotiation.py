@@ -13,7 +13,7 @@ A node that *tracks* moving demand takes its rounds by a timer instead, until it
 Invariants:
 - Every message said is well formed and convex.
 - A node has said on every link whether it has finished.
-- No link's round is behind the node's own, so the slowest node can always go on.
+- No neighbour that waits for rounds is told one behind the node's own, so the slowest can go on.
 """
 
 import math
@@ -123,7 +123,7 @@ class Negotiation:
         for link in self._ledger.links:
             said = link.said.minsum
             assert (said.round == FINISHED) == self.finished
-            assert said.round >= self.round or link.heard.minsum.round == FINISHED
+            assert said.round >= self.round or link.heard.minsum.round in (FINISHED, TRACKING)
             for message in filter(None, (said.offer, said.bid)):
                 assert well_formed(message) and convex(message)
 

@@ -22,6 +22,17 @@ def test_random_faults_make_no_loop_and_end_at_the_optimum(seed):
     chaos(seed, 9, print)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(11656, id="a finished neighbour of a negotiating node begins to track"),
+        pytest.param(12647, id="the last relay restarts while its sink drains"),
+    ],
+)
+def test_rare_schedules_end_at_the_optimum(seed):
+    chaos(seed, 12, print)
+
+
 def test_load_is_split_where_that_costs_less():
     sim = settled(diamond())
     assert sim.flows() == {("a", "b"): 2, ("a", "c"): 2, ("b", "gw"): 2, ("c", "gw"): 2}
