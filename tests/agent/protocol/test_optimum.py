@@ -27,6 +27,7 @@ def test_random_faults_make_no_loop_and_end_at_the_optimum(seed):
     [
         pytest.param(11656, id="a finished neighbour of a negotiating node begins to track"),
         pytest.param(12647, id="the last relay restarts while its sink drains"),
+        pytest.param(17626, id="a relay restarts as planned before the sink withdraws"),
     ],
 )
 def test_rare_schedules_end_at_the_optimum(seed):
